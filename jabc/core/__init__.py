@@ -1,0 +1,1 @@
+"""Mathematics shared by every sampler. Knows no files, terminals or plots."""

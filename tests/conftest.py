@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+REFERENCE_DATA = Path(
+    os.environ.get("JABC_REFERENCE_DATA", Path(__file__).parents[2] / "shared" / "data")
+)
+
+
+@pytest.fixture
+def reference_data():
+    """The folder of published data sets, which are not ours to ship."""
+    if not REFERENCE_DATA.is_dir():
+        pytest.skip("the published data sets are absent; set JABC_REFERENCE_DATA to their folder")
+    return REFERENCE_DATA
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
