@@ -1,0 +1,97 @@
+"""From cells to numbers, and the choice of decimal mark."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none", r"\nodata"}
+_MISSING |= {"-", "--", "---", "...", "…", "–", "—"}
+_MINUS = str.maketrans("−–", "--")
+_PLAIN = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([ed][-+]?[0-9]+)?|[-+]?inf(inity)?", re.I)
+# 1,234 and 1.234 may each be a thousand and more; 0,234 and 1234,567 may not.
+_EITHER_WAY = re.compile(r"[-+−–]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_GROUPED = re.compile(
+    r"[-+]?[1-9][0-9]{0,2}([.,'’\xa0\u2009\u202f])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?"
+)
+
+
+class CellError(Exception):
+    """The cell in `row` is no number, for the reason in `cause`."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        self.row, self.cause = row, cause
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark."""
+    return _parse(cell, ".") is not None or _parse(cell, ",") is not None
+
+
+def proven_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell uses beyond doubt."""
+    marks: set[str] = set()
+    for cell in cells:
+        for mark in ".,":
+            if mark not in marks and _proves(cell, mark):
+                marks.add(mark)
+    return marks
+
+
+def convert(cells: Sequence[str], mark: str) -> list[float]:
+    values = []
+    for row, cell in enumerate(cells):
+        value = math.nan if is_missing(cell) else _parse(cell, mark)
+        if value is None and is_number(cell):
+            raise CellError(row, f"does not use the decimal mark {mark!r}; correct the cell")
+        if value is None:
+            raise CellError(
+                row, "is not a number; correct or empty the cell, or read the column with .text()"
+            )
+        if math.isinf(value) and "inf" not in cell.lower():
+            raise CellError(row, "is too large for float64; correct the cell")
+        values.append(value)
+    return values
+
+
+def column_mark(cells: Sequence[str], table_marks: set[str], delimiter: str) -> str:
+    """The decimal mark of a column, from its own cells or else from the rest of the table."""
+    own = table_marks if len(table_marks) < 2 else proven_marks(cells)
+    if len(own) == 2:
+        own = {max(".,", key=lambda mark: sum(_proves(cell, mark) for cell in cells))}
+    marks = own or table_marks
+    for row, cell in enumerate(cells):
+        if not _EITHER_WAY.fullmatch(cell):
+            continue
+        mark = cell[-4]
+        # Semicolons come from the countries where a point groups thousands.
+        if marks == {mark} or (mark == "." and not marks and delimiter != ";"):
+            continue
+        raise CellError(
+            row,
+            f"is ambiguous, since {mark!r} may mark decimals or thousands; "
+            "pass decimal='.' or decimal=','",
+        )
+    return "," if marks == {","} else "."
+
+
+def _proves(cell: str, mark: str) -> bool:
+    return mark in cell and not _EITHER_WAY.fullmatch(cell) and _parse(cell, mark) is not None
+
+
+def _parse(cell: str, mark: str) -> float | None:
+    if not cell.isascii():
+        cell = cell.translate(_MINUS)
+    if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != mark:
+        cell = cell.replace(grouped[1], "")
+    if mark == ",":
+        if "." in cell:
+            return None
+        cell = cell.replace(",", ".")
+    # float() alone would also take 1_000, and would refuse Fortran's 1D3.
+    if not (cell.isascii() and _PLAIN.fullmatch(cell)):
+        return None
+    return float(cell.lower().replace("d", "e"))
