@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jabc.core.errors import JabcError
-from jabc.tables._numbers import is_number
+from jabc.tables._numbers import holds_several
 from jabc.tables._rows import Parsed, Row, comment_text, is_content
 
 _RULE = re.compile(r"\s*[-=]{6,}\s*")
@@ -20,11 +20,13 @@ class _Column(NamedTuple):
     start: int
     end: int
     is_text: bool
-    null: str | None  # How a missing value is written, if one may be missing.
+    null: str | None  # How a missing value is written.
+    may_be_blank: bool
 
 
 def parse_archive(path: str, lines: Sequence[str], start: int) -> Parsed | None:
     """The table in `lines[start:]`, or None if it is in none of these formats."""
+    lines = [line.replace("\xa0", " ") for line in lines]  # As pasted from a web page.
     for find_columns in (_cds, _vizier, _ipac):
         if found := find_columns(path, lines, start):
             columns, first = found
@@ -56,7 +58,11 @@ def _ipac(path: str, lines: Sequence[str], start: int) -> tuple[list[_Column], i
     header = [line.rstrip() for line in lines[top:first] if line.startswith("|")]
     if len(header) > 4:  # Names, types, units and nulls: more is a table drawn with bars.
         return None
-    return _read_header(path, "Ipac", header, top), first
+    nulls = header[3] if len(header) == 4 else None
+    return [
+        column._replace(null=nulls and nulls[column.start : column.end].strip())
+        for column in _read_header(path, "Ipac", header, top)
+    ], first
 
 
 def _cds(path: str, lines: Sequence[str], start: int) -> tuple[list[_Column], int] | None:
@@ -86,7 +92,7 @@ def _vizier(path: str, lines: Sequence[str], start: int) -> tuple[list[_Column],
             f"{len(described)} are described above it; export the table again."
         )
     columns = [
-        _Column(match[1], match[2] or "", *span, match[3] in "Aa", "")
+        _Column(match[1], match[2] or "", *span, match[3] in "Aa", None, True)
         for match, span in zip(described, spans, strict=True)
     ]
     return columns, rules[1] + 1
@@ -117,6 +123,7 @@ def _read_header(path: str, kind: str, header: list[str], top: int) -> list[_Col
             end=column.end,
             is_text=not issubclass(column.type, ascii.NumType),
             null=getattr(column, "null", None),
+            may_be_blank=kind == "Cds" and hasattr(column, "null"),
         )
         for column in reader.header.cols
     ]
@@ -127,9 +134,9 @@ def _cut(path: str, number: int, line: str, columns: Sequence[_Column]) -> list[
     words = line.split()
     fits = (
         "".join("".join(cells).split()) == "".join(words)
-        and not any(len(line) <= c.start and c.null is None for c in columns if not c.is_text)
+        and not any(len(line) <= c.start and not c.may_be_blank for c in columns if not c.is_text)
         and not any(
-            _holds_two(cell) for cell, c in zip(cells, columns, strict=True) if not c.is_text
+            holds_several(cell) for cell, c in zip(cells, columns, strict=True) if not c.is_text
         )
     )
     if not fits:
@@ -141,7 +148,3 @@ def _cut(path: str, number: int, line: str, columns: Sequence[_Column]) -> list[
             )
         cells = words
     return ["" if cell == c.null else cell for cell, c in zip(cells, columns, strict=True)]
-
-
-def _holds_two(cell: str) -> bool:
-    return sum(map(is_number, cell.split())) > 1

@@ -3,11 +3,21 @@
 import re
 from collections.abc import Sequence
 from itertools import islice
+from typing import NamedTuple
 
 from jabc.core.errors import JabcError
 from jabc.tables._layout import SAMPLE_ROWS, commented_header, find_shape, rows_above_data
-from jabc.tables._numbers import is_number
+from jabc.tables._numbers import holds_several, is_number
 from jabc.tables._rows import SPACES, Row, is_content, split_line
+
+
+class _Trial(NamedTuple):
+    """How the top of the file reads under one delimiter."""
+
+    has_header: bool
+    num_numbers: int
+    width: int
+    body: list[Row]
 
 
 def find_delimiter(path: str, lines: Sequence[str], start: int, decimal: str | None) -> str:
@@ -22,28 +32,43 @@ def find_delimiter(path: str, lines: Sequence[str], start: int, decimal: str | N
     if all(_may_be_spaces(splits, delimiter, decimal) for delimiter in rivals):
         rivals.append(SPACES)
 
-    def score(delimiter: str) -> tuple[bool, int]:
-        rows = splits[delimiter]
-        shape = find_shape(rows)
-        above = rows_above_data(lines, rows, shape, delimiter)
-        has_header = any(map(shape.is_header, above[-3:])) or bool(
-            commented_header(lines, rows[0].line, shape, delimiter)[0]
-        )
-        body = rows[len(above) :]
-        return has_header and bool(shape.numeric), sum(is_number(c) for r in body for c in r.cells)
-
-    scores = {delimiter: score(delimiter) for delimiter in splits if delimiter in rivals}
-    best = max(scores, key=scores.__getitem__)
-    if best == "," and SPACES in scores and find_shape(splits[SPACES]).width == 1:
+    trials = {d: _try(lines, rows, d) for d, rows in splits.items() if d in rivals}
+    best = max(trials, key=lambda d: (trials[d].has_header, trials[d].num_numbers))
+    if {",", SPACES} == trials.keys() and not trials[","].has_header:
         if decimal == ",":
             return SPACES
-        if not scores[best][0]:
-            line = next(number for number, text in sample.items() if "," in text)
+        if (best == "," and trials[SPACES].width == 1) or _reads_both_ways(
+            trials[","], trials[SPACES]
+        ):
+            rows = trials[SPACES].body
+            line = next((row.line for row in rows if "," in sample[row.line]), min(sample))
             raise JabcError(
-                f"{path}, line {line}: {sample[line].strip()!r} could be two columns or one "
-                "number with a decimal comma; pass delimiter=',' or decimal=','."
+                f"{path}, line {line}: a comma in {sample[line].strip()[:60]!r} could part two "
+                "columns or mark decimals; pass delimiter=',' or decimal=','."
             )
     return best
+
+
+def _try(lines: Sequence[str], rows: list[Row], delimiter: str) -> _Trial:
+    shape = find_shape(rows)
+    above = rows_above_data(lines, rows, shape, delimiter)
+    has_header = any(map(shape.is_header, above[-3:])) or bool(
+        commented_header(lines, rows[0].line, shape, delimiter)[0]
+    )
+    is_table = bool(shape.numeric) and (shape.width > 1 or delimiter == SPACES)
+    body = rows[len(above) :]
+    num_numbers = sum(is_number(cell) for row in body for cell in row.cells)
+    return _Trial(has_header and is_table, num_numbers, shape.width, body)
+
+
+def _reads_both_ways(commas: _Trial, spaces: _Trial) -> bool:
+    # One word above one column may as well be a title above two.
+    if spaces.has_header and spaces.width > 1:
+        return False
+    return bool(commas.body) and all(
+        len(row.cells) == commas.width and not any('"' in c or holds_several(c) for c in row.cells)
+        for row in commas.body
+    )
 
 
 def _splits_most(rows: Sequence[Row], sample: dict[int, str]) -> bool:
@@ -62,8 +87,7 @@ def _may_be_spaces(splits: dict[str, list[Row]], rival: str, decimal: str | None
     if rival == "\t":
         # Tabs that only align columns come in runs of any length, or mixed with spaces.
         late = splits["\t"][len(splits["\t"]) // 2 :]
-        words = [cell.split() for row in late for cell in row.cells]
-        if any(len(some) > 1 and all(map(is_number, some)) for some in words):
+        if any(holds_several(cell) for row in late for cell in row.cells):
             return True
         tabs, spaces = ({len(row.cells) for row in splits[d]} for d in ("\t", SPACES))
         return len(spaces) == 1 < len(tabs)

@@ -28,7 +28,8 @@ _OTHER_FORMATS = {
 }
 _LINE_END = re.compile(r"\r*\n|[\r\x85\u2028\u2029]")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
-_INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\u2060]")
+# Zero-width marks and terminal colours come with pasted text.
+_INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\u2060]|\x1b\[[0-9;]*m")
 
 
 def read_lines(path: str, encoding: str | None) -> tuple[list[str], bool]:
@@ -39,8 +40,12 @@ def read_lines(path: str, encoding: str | None) -> tuple[list[str], bool]:
             raise JabcError(f"{path} is {kind}, not a text table; export its table as CSV.")
     text, assumed = _decode(path, data, encoding)
     text = _INVISIBLE.sub("", text).rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
-    if _CONTROL.search(text):
-        raise JabcError(f"{path} holds binary data, not a text table; export its table as CSV.")
+    if control := _CONTROL.search(text):
+        line = len(_LINE_END.split(text[: control.start()]))
+        raise JabcError(
+            f"{path} holds binary data (byte {ord(control[0]):#04x} on line {line}), "
+            "not a text table; save it again as CSV."
+        )
     if not text.strip():
         raise JabcError(f"{path} is empty; give a file that holds a table.")
     if re.match(r"\s*(<[?!]|<html|<votable|\{\s*\"|\[\s*[\[{])", text, re.IGNORECASE):

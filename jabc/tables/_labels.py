@@ -24,7 +24,7 @@ def bare_unit(cell: str) -> str:
 
 def name_and_unit(label: str) -> tuple[str, str]:
     """Take `RV (km/s)` and `RV[km/s]` apart, but not `log(g)` or `theta[0]`."""
-    match = _BRACKETED.search(label)
+    match = _BRACKETED.search(label.replace("（", "(").replace("）", ")"))
     if not match or not match.start():
         return label, ""
     name, unit = label[: match.start()], bare_unit(match[0])

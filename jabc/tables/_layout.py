@@ -41,7 +41,8 @@ class Shape(NamedTuple):
 
     def is_header(self, row: Row) -> bool:
         is_title = row.filled_width == 1 < self.filled_width
-        return self.fits(row) and self.is_words(row) and not is_title
+        names_numbers = bool(self.numeric_cells(row)) or not self.numeric
+        return self.fits(row) and self.is_words(row) and names_numbers and not is_title
 
 
 def find_shape(rows: Sequence[Row]) -> Shape:
@@ -130,7 +131,7 @@ def _find_header(
             found.append(i)
             resume = i + 1 + _below_header(rows[i + 1 : i + 3], row.cells, delimiter)[1]
     if found:
-        filled = {i: sum(map(bool, above[i].cells)) for i in found}
+        filled = {i: len(shape.numeric_cells(above[i])) for i in found}
         *rivals, best = (i for i in found if filled[i] == max(filled.values()))
         head = above[best]
         # A title is told from a header of as many words only by the empty line below it.
@@ -163,11 +164,9 @@ def _below_header(
     """The units under a header, and how many rows they and an underline take."""
 
     def is_underline(row: Row) -> bool:
-        is_rdb = delimiter == "\t" and (
-            all(map(_RDB_TYPE.fullmatch, row.cells))
-            or row.cells == ["-" * len(label) for label in labels]
-        )
-        return is_rdb or _is_rule(row, "---") or _is_rule(row, "===")
+        is_rdb = delimiter == "\t" and all(map(_RDB_TYPE.fullmatch, row.cells))
+        is_dashes = row.filled_width > 1 and not "".join(row.cells).strip("-")
+        return is_rdb or is_dashes or _is_rule(row, "---") or _is_rule(row, "===")
 
     if not rows or is_underline(rows[0]):
         return [], len(rows[:1])
@@ -210,7 +209,7 @@ def _as_labels(lines: Sequence[str], row: Row, shape: Shape, delimiter: str) -> 
 def _is_title(row: Row, shape: Shape) -> bool:
     if _is_rule(row, "---") or _is_rule(row, "==="):
         return True
-    if _STARTS_AS_NUMBER.match(row.cells[0]) and (is_number(row.cells[0]) or shape.fits(row)):
+    if _STARTS_AS_NUMBER.match(row.cells[0]) or (shape.fits(row) and not shape.numeric_cells(row)):
         return False
     if shape.is_words(row):
         return True

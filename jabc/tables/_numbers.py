@@ -10,6 +10,8 @@ _MINUS = str.maketrans("−–", "--")
 _PLAIN = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([ed][-+]?[0-9]+)?|[-+]?inf(inity)?", re.I)
 # 1,234 and 1.234 may each be a thousand and more; 0,234 and 1234,567 may not.
 _EITHER_WAY = re.compile(r"[-+−–]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# A comma without a digit on each side is a delimiter.
+_LOOSE_COMMA = re.compile(r"(?<![0-9]),|,(?![0-9])")
 _GROUPED = re.compile(
     r"[-+]?[1-9][0-9]{0,2}([.,'’\xa0\u2009\u202f])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?"
 )
@@ -29,6 +31,12 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
     return _parse(cell, ".") is not None or _parse(cell, ",") is not None
+
+
+def holds_several(cell: str) -> bool:
+    """Whether the cell is numbers with spaces between them, a sign of a wrong split."""
+    words = cell.split()
+    return len(words) > 1 and all(map(is_number, words))
 
 
 def proven_marks(cells: Iterable[str]) -> set[str]:
@@ -88,7 +96,7 @@ def _parse(cell: str, mark: str) -> float | None:
     if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != mark:
         cell = cell.replace(grouped[1], "")
     if mark == ",":
-        if "." in cell:
+        if "." in cell or _LOOSE_COMMA.search(cell):
             return None
         cell = cell.replace(",", ".")
     # float() alone would also take 1_000, and would refuse Fortran's 1D3.

@@ -12,7 +12,7 @@ SPACES = " "
 # A spreadsheet's error value starts with # but is a cell: its row must not vanish.
 _HASH = r"#(?!N/A\b|(?:DIV/0|REF|VALUE|NUM|NULL)!|NAME\?|#{2,}[,;\t])"
 _COMMENT = re.compile(rf'\s*(?:{_HASH}#*|"#+(?=\s)|%+(?=\s|$)|//(?=\s|$))', re.IGNORECASE)
-_TRAILING_COMMENT = re.compile(rf'\s+{_HASH}[^"]*$', re.IGNORECASE)
+_TRAILING_COMMENT = re.compile(rf'\s{_HASH}[^"]*$', re.IGNORECASE)
 _EMPTY = re.compile(r'(?:[\s,;|]|"")*')
 
 

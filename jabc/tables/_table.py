@@ -28,7 +28,7 @@ class Table:
 
     def __init__(self, _path: str, _parsed: Parsed, _decimal: str | None) -> None:
         self._path, self._decimal, self._delimiter = _path, _decimal, _parsed.delimiter
-        self._labels = [" ".join(label.split()) for label in _parsed.labels]
+        self._labels = [" ".join(_canonical(label).split()) for label in _parsed.labels]
         self._columns = list(zip(*(row.cells for row in _parsed.rows), strict=True))
         parts = [name_and_unit(label) for label in self._labels]
         self.names: tuple[str, ...] = tuple(name for name, _ in parts)
@@ -52,8 +52,8 @@ class Table:
             ) from None
 
     def text(self, column: str | int) -> NDArray[np.str_]:
-        """A column's cells as they are written, without quotes or outer spaces."""
-        return np.array(self._columns[self._index(column)], np.str_)
+        """A column's cells as strings, without quotes or outer spaces."""
+        return np.array([_canonical(cell) for cell in self._columns[self._index(column)]], np.str_)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -109,5 +109,10 @@ class Table:
         return ", ".join(repr(name or i) for i, name in enumerate(self.names))
 
 
+def _canonical(text: str) -> str:
+    # Labels that look the same must compare equal, or one instrument becomes two.
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")
+
+
 def _fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
