@@ -1,1 +1,31 @@
-"""Approximate Bayesian computation in JAX."""
+"""Bayesian inference from a simulator, in JAX.
+
+The names in `__all__`, and those in the `__all__` of the modules among them, are public and stay.
+Everything else is private.
+"""
+
+from jabc import functional, kernels, models, rv, schedules, stopping
+from jabc.core.errors import JabcError, JabcWarning
+from jabc.core.model import Model
+from jabc.results.posterior import Posterior
+from jabc.samplers.api import pmc, rejection
+from jabc.tables import Table, read_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "JabcError",
+    "JabcWarning",
+    "Model",
+    "Posterior",
+    "Table",
+    "functional",
+    "kernels",
+    "models",
+    "pmc",
+    "read_table",
+    "rejection",
+    "rv",
+    "schedules",
+    "stopping",
+]

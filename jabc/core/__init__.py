@@ -1,1 +1,1 @@
-"""Mathematics shared by every sampler. Knows no files, terminals or plots."""
+"""Private: mathematics shared by every sampler. Knows no files, terminals or plots."""

@@ -1,18 +1,71 @@
 """The predator-prey system of Toni et al. (2009, J. R. Soc. Interface 6, 187)."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jabc.core.arguments import real_number
+from jabc.core.errors import JabcError
+from jabc.core.prior import Params
+from jabc.models._example import Example
 from jabc.models._ode import solve_populations
 
 # Far from any data, yet its square can be summed in float32.
 SATURATED = 1e6
 _MAX_STEP = 0.12
+_EXAMPLE_NOISE = 0.5
+
+
+def lotka_volterra(
+    times: Sequence[float] = (1.0, 3.0, 5.0, 7.0, 9.0, 11.0, 13.0, 15.0), *, noise: float = 0.0
+) -> Example:
+    """a, b ~ U(−10, 10); prey and predators, shape (len(times), 2); the sum of squared errors.
+
+    The example data are the solution at a = b = 1, plus Gaussian errors of sd 0.5.
+
+    Args:
+        times: Increasing, from the initial state (1, 0.5) at time 0.
+        noise: The sd of errors that the simulator adds. Toni et al. add none, and Simola et al. 0.5.
+    """
+    noise = real_number("noise", noise, ends="[)")
+    try:
+        times = tuple(float(time) for time in times)
+    except (TypeError, ValueError):
+        raise JabcError(f"times must be a list of numbers, not {times!r}.") from None
+    solve = _solver(times)
+    errors = np.random.default_rng(0).normal(0, _EXAMPLE_NOISE, (len(times), 2))
+    return Example(
+        {"a": dist.Uniform(-10.0, 10.0), "b": dist.Uniform(-10.0, 10.0)},
+        Partial(_simulate, solve, noise or None),
+        distance=_sum_of_squares,
+        observed=np.asarray(solve(1.0, 1.0)) + errors,
+    )
+
+
+@cache
+def _solver(times: tuple[float, ...]) -> Callable[..., Array]:
+    """One function for each set of times, so that equal models share their compiled code."""
+    return jax.jit(partial(trajectory, times=times))
+
+
+def _simulate(
+    solve: Callable[..., Array], noise: Array | None, key: Array, params: Params
+) -> Array:
+    populations = solve(params["a"], params["b"])
+    if noise is None:
+        return populations
+    return populations + noise * jax.random.normal(key, populations.shape)
+
+
+def _sum_of_squares(simulated: Array, observed: Array) -> Array:
+    return jnp.sum((simulated - observed) ** 2)
 
 
 def trajectory(a: ArrayLike, b: ArrayLike, times: Sequence[float]) -> Array:

@@ -1,0 +1,1 @@
+"""Private: where a batch of simulations runs."""

@@ -1,0 +1,52 @@
+"""Checks of the plain arguments that users pass."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jabc.core.errors import JabcError
+
+
+def _as_float(value: Any) -> float:
+    """The value of a real scalar, or NaN for anything else."""
+    if isinstance(value, jax.Array | np.ndarray) and value.shape == ():
+        value = value.item()
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return float(value) if is_real else math.nan
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Accepts 1e6 too, since that is how people write budgets."""
+    number = _as_float(value)
+    if not (number >= minimum and number.is_integer()):
+        raise JabcError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(number)
+
+
+def real_number(
+    name: str, value: Any, low: float = 0, high: float = math.inf, *, ends: str = "()"
+) -> float:
+    """`ends` gives the interval's brackets: "[)" includes `low` and excludes `high`."""
+    number = _as_float(value)
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise JabcError(
+            f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}."
+        )
+    return number
+
+
+def random_key(key: Any) -> jax.Array:
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key  # type: ignore[return-value]
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+    raise JabcError(
+        f"key must be one JAX random key, such as jax.random.key(0), not a {type(key).__name__}"
+        f" of shape {getattr(key, 'shape', ())}."
+    )

@@ -1,0 +1,252 @@
+"""The pure ends of a generation's loop: propose a batch, and absorb its distances.
+
+A draw's randomness depends only on its index within the generation, and draws are absorbed in
+that order. So neither the batch size nor the back end changes which draws are kept.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jabc.core import weights
+from jabc.core.population import Population
+from jabc.core.prior import Prior
+
+MAX_ATTEMPTS = 64
+# Counters are 32-bit, and one more batch must not overflow them.
+MAX_PROPOSALS = 2**31 - 2**27
+# So many expected acceptances must be missing before a generation is called hopeless.
+_PATIENCE = 10
+# With no budget and no acceptance stop, a generation below this rate is abandoned.
+STALL_RATE = 1e-6
+
+
+class Particles(NamedTuple):
+    """Particles as rows of one matrix, so that one scatter or gather moves all their fields."""
+
+    rows: Array
+
+    @classmethod
+    def of(
+        cls, distances: Array, log_prior: Array, coordinates: Array, values: Array
+    ) -> "Particles":
+        return cls(jnp.column_stack([distances, log_prior, coordinates, values]))
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...], prior: Prior) -> "Particles":
+        width = 2 + prior.dimension + prior.num_values
+        return cls(
+            jnp.broadcast_to(jnp.where(jnp.arange(width) == 0, jnp.inf, 0.0), (*shape, width))
+        )
+
+    @property
+    def distances(self) -> Array:
+        return self.rows[..., 0]
+
+    @property
+    def log_prior(self) -> Array:
+        return self.rows[..., 1]
+
+    def coordinates(self, dimension: int) -> Array:
+        return self.rows[..., 2 : 2 + dimension]
+
+    def values(self, dimension: int) -> Array:
+        return self.rows[..., 2 + dimension :]
+
+    def population(self, dimension: int, shares: Array | None = None) -> Population:
+        """With equal weights by default."""
+        if shares is None:
+            shares = jnp.full(len(self.rows), 1 / len(self.rows), float)
+        return Population(
+            self.coordinates(dimension),
+            self.values(dimension),
+            shares,
+            self.distances,
+            self.log_prior,
+        )
+
+
+class Tally(NamedTuple):
+    """Counts within one generation. Only `simulations` includes a batch's surplus."""
+
+    accepted: Array
+    simulations: Array
+    used: Array
+    # Includes the proposals outside the prior's support, which the evidence needs.
+    proposals: Array
+    failed: Array
+    # Draws at exactly the tolerance that were let go to make room.
+    dropped: Array
+    # Signs of a mistake in the model, for the driver to report.
+    negative_distances: Array
+    bad_prior_draws: Array
+
+    @classmethod
+    def zero(cls) -> "Tally":
+        return cls(*(jnp.zeros((), jnp.int32) for _ in cls._fields))
+
+
+class Pending(NamedTuple):
+    """An unfinished generation. It is complete with `needed` particles and `min_draws` draws."""
+
+    number: Array
+    tolerance: Array
+    needed: Array
+    min_draws: Array
+    # It is abandoned once its acceptance rate is clearly below this.
+    hopeless_rate: Array
+    particles: Particles
+    tally: Tally
+
+    @classmethod
+    def first(
+        cls, particles: Particles, tolerance: Any, needed: int, min_draws: Any, hopeless_rate: Any
+    ) -> "Pending":
+        real = jnp.result_type(float)
+        return cls(
+            number=jnp.int32(1),
+            tolerance=jnp.asarray(tolerance, real),
+            needed=jnp.int32(needed),
+            min_draws=jnp.asarray(min_draws, jnp.int32),
+            hopeless_rate=jnp.asarray(hopeless_rate, real),
+            particles=particles,
+            tally=Tally.zero(),
+        )
+
+    @property
+    def is_complete(self) -> Array:
+        return (self.tally.accepted >= self.needed) & (self.tally.used >= self.min_draws)
+
+    @property
+    def is_hopeless(self) -> Array:
+        tally = self.tally
+        is_slow = tally.proposals * self.hopeless_rate > tally.accepted + _PATIENCE
+        return (is_slow & (tally.used >= self.min_draws)) | (tally.proposals > MAX_PROPOSALS)
+
+
+class Source(NamedTuple):
+    """Where proposals come from after the first generation. `kernel` is None if there is none."""
+
+    kernel: Any
+    proposal: Any
+    # Stands in for a draw that never found the support, so that no simulator sees a bad value.
+    fallback: Array | None
+
+
+class Batch(NamedTuple):
+    """Proposals. `values` are the flattened parameters."""
+
+    values: Array
+    coordinates: Array
+    log_prior: Array
+    attempts: Array
+    is_valid: Array
+
+
+def salt_of(key: Array) -> Array:
+    """What a state keeps of the key that started it."""
+    return jax.random.key_data(key).sum(dtype=jnp.uint32)
+
+
+def generation_keys(key: Array, salt: Array, number: Array) -> Array:
+    """Keys for a generation's proposals, its simulations, and the fit that follows it."""
+    key = jax.random.fold_in(key, salt)
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, 3 * number + jnp.arange(3))
+
+
+def propose(
+    prior: Prior, source: Source, keys: Array, pending: Pending, indices: Array
+) -> tuple[Batch, Array]:
+    """The draws with these indices, and their simulators' keys.
+
+    A draw outside the support is made again, ancestor and move together, and counted.
+    """
+    unconstrained = source.kernel is None or source.kernel.unconstrained
+    is_first = pending.number == 1
+    keys_of = jax.vmap(jax.random.fold_in, (None, 0))
+    decode = jax.vmap(lambda point: prior.decode(point, unconstrained))
+
+    def draw(attempt: Array | int) -> Array:
+        draw_keys = keys_of(jax.random.fold_in(keys[0], attempt), indices)
+        from_prior = jax.vmap(lambda key: prior.sample(key, unconstrained))
+        if source.kernel is None:
+            return from_prior(draw_keys)
+        from_kernel = jax.vmap(lambda key: source.kernel.sample(key, source.proposal))
+        return jax.lax.cond(is_first, from_prior, from_kernel, draw_keys)
+
+    def redraw(carry: tuple[Array, Batch]) -> tuple[Array, Batch]:
+        attempt, old = carry
+        coordinates = draw(attempt)
+        params, log_prior = decode(coordinates)
+        is_valid = jnp.where(is_first, ~jnp.isnan(coordinates).any(axis=1), jnp.isfinite(log_prior))
+        new = old._replace(
+            values=jax.vmap(prior.flatten)(params),
+            coordinates=coordinates,
+            log_prior=log_prior,
+            is_valid=is_valid,
+        )
+        is_new = ~old.is_valid & is_valid
+        kept = jax.tree.map(lambda a, b: jnp.where(is_new, a.T, b.T).T, new, old)
+        return attempt + 1, kept._replace(attempts=old.attempts + ~old.is_valid)
+
+    def is_unfinished(carry: tuple[Array, Batch]) -> Array:
+        return (carry[0] < MAX_ATTEMPTS) & ~carry[1].is_valid.all()
+
+    size = indices.size
+    fallback = jnp.zeros(prior.num_values) if source.fallback is None else source.fallback
+    blank = Batch(
+        values=jnp.broadcast_to(fallback, (size, prior.num_values)),
+        coordinates=jnp.zeros((size, prior.dimension)),
+        log_prior=jnp.zeros(size),
+        attempts=jnp.zeros(size, jnp.int32),
+        is_valid=jnp.zeros(size, bool),
+    )
+    _, batch = jax.lax.while_loop(is_unfinished, redraw, (jnp.zeros((), jnp.int32), blank))
+    return batch, keys_of(keys[1], indices)
+
+
+def absorb(pending: Pending, batch: Batch, distances: Array) -> Pending:
+    """Keep, in order, the draws within the tolerance, until the generation is complete."""
+    tally, order = pending.tally, jnp.arange(distances.size, dtype=jnp.int32)
+    is_within = batch.is_valid & (distances <= pending.tolerance)
+    slots = tally.accepted + jnp.cumsum(is_within, dtype=jnp.int32) - is_within
+    is_used = (slots < pending.needed) | (order < pending.min_draws - tally.used)
+    is_kept = is_within & is_used
+    new = Particles.of(jnp.maximum(distances, 0), batch.log_prior, batch.coordinates, batch.values)
+    capacity = len(pending.particles.rows)
+    rows = pending.particles.rows.at[jnp.where(is_kept, slots, capacity)].set(new.rows, mode="drop")
+    counts = Tally(
+        accepted=is_within,
+        simulations=jnp.zeros_like(is_used),
+        used=is_used,
+        proposals=batch.attempts,
+        failed=batch.is_valid & jnp.isnan(distances),
+        dropped=jnp.zeros_like(is_used),
+        # Rounding can leave a proper distance just below zero.
+        negative_distances=distances < -1e-5,
+        bad_prior_draws=(pending.number == 1) & (batch.attempts > 1),
+    )
+    sums = jnp.sum(jnp.where(is_used, jnp.stack(counts), 0), axis=1, dtype=jnp.int32)
+    tally = Tally(*(jnp.stack(tally) + sums))._replace(simulations=tally.simulations + order.size)
+    return pending._replace(particles=Particles(rows), tally=tally)
+
+
+def select_best(pending: Pending, size: int) -> tuple[Particles, Array, Array]:
+    """`size` particles, the smallest tolerance that admits so many, and how many it admits.
+
+    Where distances tie, all within that tolerance have the same chance: taking the closest first
+    would sample no ABC posterior at all.
+    """
+    distances = pending.particles.distances
+    is_filled = jnp.arange(distances.size) < pending.tally.accepted
+    tolerance = weights.value_at_weight(distances, is_filled, size)
+    is_within = is_filled & (distances <= tolerance)
+    return compact(pending.particles, is_within, size), tolerance, is_within.sum(dtype=jnp.int32)
+
+
+def compact(particles: Particles, keep: Array, size: int) -> Particles:
+    """The first `size` of the kept particles, in order."""
+    slots = jnp.where(keep, jnp.cumsum(keep) - 1, size)
+    return Particles(particles.rows[:size].at[slots].set(particles.rows, mode="drop"))

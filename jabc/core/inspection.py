@@ -1,0 +1,127 @@
+"""What tracing a model reveals before anything runs: shapes, mistakes, and whether it is noisy."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core as jax_core
+from jax.interpreters import partial_eval
+
+from jabc.core.bundle import Bundle, bundle
+from jabc.core.errors import JabcError
+from jabc.core.model import Problem
+
+_HOST_ADVICE = (
+    "Write it with jax.numpy, jax.random and jnp.where, or wrap the plain Python simulator in"
+    " jabc.HostSimulator."
+)
+
+
+@jax.tree_util.register_static
+class Signature(NamedTuple):
+    """`shapes` are those of the simulated data's leaves, in the order of `structure`."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    summary_size: int
+    deterministic: bool
+
+
+def _call(role: str, function: Callable[..., Any], *args: Any) -> Any:
+    try:
+        result = function(*args)
+        if not jax.tree.leaves(result):
+            raise JabcError(f"The {role} returned {result!r}; it must return an array.")
+        return jax.tree.map(jnp.asarray, result)
+    except JabcError:
+        raise
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise JabcError(
+            f"JAX cannot compile the {role} ({type(error).__name__}): it calls NumPy, or it"
+            f" branches in Python on a value, or a shape depends on one. {_HOST_ADVICE}"
+        ) from error
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        advice = _HOST_ADVICE
+        if role == "simulator":
+            advice = f"It is called as simulator(key, params), with {list(args[1])}. {advice}"
+        raise JabcError(f"The {role} raised {cause}. {advice}") from error
+
+
+def _jaxprs(jaxpr: Any) -> Iterator[Any]:
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for inner in jax_core.jaxprs_in_params(equation.params):
+            yield from _jaxprs(inner)
+
+
+def _constants(traced: Any) -> list[bytes]:
+    literals = [
+        operand.val
+        for jaxpr in _jaxprs(traced.jaxpr)
+        for operands in (jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
+        for operand in operands
+        if isinstance(operand, jax_core.Literal)
+    ]
+    return [
+        np.asarray(value).tobytes()
+        for value in (*traced.consts, *literals)
+        if not isinstance(value, jax.core.Tracer)
+        and not jax.dtypes.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
+    ]
+
+
+def _is_deterministic(jaxpr: Any) -> bool:
+    """Whether the result ignores the first input, the key, and calls no Python."""
+    _, used_inputs = partial_eval.dce_jaxpr(
+        jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]),
+        [True] * len(jaxpr.outvars),
+    )
+    calls_python = any(
+        "callback" in equation.primitive.name for inner in _jaxprs(jaxpr) for equation in inner.eqns
+    )
+    return not used_inputs[len(jaxpr.constvars)] and not calls_python
+
+
+@jax.jit
+def _inspect(bundled: Bundle[Problem]) -> Signature:
+    problem = bundled.open()
+    params = problem.prior.unflatten(jnp.zeros(problem.prior.num_values))
+
+    def trace() -> Any:
+        # A new function each time, so that JAX does not answer from its cache.
+        return jax.make_jaxpr(
+            lambda key, values: _call("simulator", problem.simulator, key, values),
+            return_shape=True,
+        )(jax.random.key(0), params)
+
+    simulator, data = trace()
+    if _constants(simulator) != _constants(trace()[0]):
+        raise JabcError(
+            "The simulator draws random numbers outside JAX, or changes between calls; compiled,"
+            f" it would repeat one draw for ever. {_HOST_ADVICE}"
+        )
+    summary = jax.eval_shape(lambda raw: _call("summary", problem.summary, raw), data)
+    distance = jax.eval_shape(lambda one: _call("distance", problem.distance, one, one), summary)
+    if getattr(distance, "size", None) != 1 or jnp.issubdtype(distance.dtype, jnp.complexfloating):
+        raise JabcError(
+            "The distance must return one real number, but returned shape"
+            f" {jax.tree.map(jnp.shape, distance)}. Sum or average it."
+        )
+    leaves, structure = jax.tree.flatten(data)
+    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(summary)):
+        raise JabcError("The summary is complex. Return its real and imaginary parts instead.")
+    return Signature(
+        structure,
+        tuple(leaf.shape for leaf in leaves),
+        sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(summary)),
+        _is_deterministic(simulator.jaxpr),
+    )
+
+
+def inspect(problem: Problem) -> Signature:
+    """Traces once per model and compiles nothing."""
+    return _inspect.eval_shape(bundle(problem))

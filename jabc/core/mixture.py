@@ -1,0 +1,116 @@
+"""Mixtures of multivariate Student-t distributions, fitted to weighted points by EM."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jabc.core import geometry, weights
+
+
+def degrees_of_freedom(dimension: int) -> int:
+    """Even, so that a χ² needs no gamma sampler. Few would waste draws in many dimensions."""
+    return 2 * (dimension // 2) + 4
+
+
+class Mixture(NamedTuple):
+    """Shares (K,), means (K, d), and the scale matrices' Cholesky factors with their inverses."""
+
+    shares: Array
+    means: Array
+    factors: Array
+    inverses: Array
+
+    @classmethod
+    def of(cls, shares: Array, means: Array, scales: Array) -> "Mixture":
+        return cls(shares, means, *geometry.factorise(scales))
+
+    def sample(self, key: Array) -> Array:
+        """One draw."""
+        dimension = self.means.shape[1]
+        dof = degrees_of_freedom(dimension)
+        # One call for all the randomness: each call is a loop of its own on CPU.
+        uniform = jax.random.uniform(key, (dimension + dof // 2 + 1,))
+        # Half a step keeps the draws off zero, and symmetric.
+        uniform += jnp.finfo(uniform.dtype).eps / 2
+        normal = math.sqrt(2) * jax.lax.erf_inv(2 * uniform[:dimension] - 1)
+        chi_square = -2 * jnp.log(uniform[dimension:-1]).sum()
+        component = weights.pick(jnp.cumsum(self.shares), uniform[-1])
+        offset = geometry.matmul(self.factors[component], normal[:, None])[:, 0]
+        return self.means[component] + offset * jnp.sqrt(dof / chi_square)
+
+    def expect(self, points: Array) -> "Expectation":
+        """The E step, on points (d, n)."""
+        dimension = points.shape[0]
+        dof = degrees_of_freedom(dimension)
+        constant = (
+            math.lgamma((dof + dimension) / 2)
+            - math.lgamma(dof / 2)
+            - dimension / 2 * math.log(dof * math.pi)
+        )
+        standard = geometry.matmul(self.inverses, points - self.means[:, :, None])
+        stretch = 1 + sum(standard[:, i] ** 2 for i in range(dimension)) / dof
+        log_heights = constant + jnp.log(self.shares) - geometry.log_determinant(self.factors)
+        log_terms = log_heights[:, None] - (dof + dimension) / 2 * jnp.log(stretch)
+        largest = jnp.maximum(log_terms.max(axis=0), jnp.finfo(points.dtype).min)
+        terms = jnp.exp(log_terms - largest)
+        total = terms.sum(axis=0)
+        return Expectation(
+            log_density=largest + jnp.log(total),
+            responsibilities=terms / jnp.maximum(total, 1),
+            precisions=(1 + dimension / dof) / stretch,
+        )
+
+    def log_prob(self, points: Array) -> Array:
+        return self.expect(points).log_density
+
+
+class Expectation(NamedTuple):
+    """Per point (n,), and per component and point (K, n)."""
+
+    log_density: Array
+    responsibilities: Array
+    precisions: Array
+
+
+def maximise(
+    points: Array, point_weights: Array, responsibilities: Array, precisions: Array
+) -> tuple[Array, Array, Array]:
+    """The M step: shares, means and scale matrices.
+
+    A component with few points borrows the pooled scale, so that none collapses onto one point.
+    """
+    dimension, tiny = points.shape[0], jnp.finfo(points.dtype).eps ** 2
+    membership = responsibilities * point_weights
+    shares = membership.sum(axis=1) + tiny
+    pull = membership * precisions
+    means = jnp.sum(pull[:, None, :] * points, axis=-1) / (pull.sum(axis=1)[:, None] + tiny)
+    scatters = geometry.scatter(points - means[:, :, None], pull)
+    sizes = weights.effective_size(membership)
+    borrowed = ((dimension + 2) / (dimension + 2 + sizes))[:, None, None]
+    own = jax.vmap(geometry.denoise)(scatters / shares[:, None, None], sizes + 1)
+    pooled = jnp.sum(shares[:, None, None] * own, axis=0)
+    return shares, means, (1 - borrowed) * own + borrowed * pooled
+
+
+def seed(key: Array, points: Array, point_weights: Array, num_components: int) -> Array:
+    """First responsibilities, by k-means++, which gives a far cluster a component of its own."""
+
+    def add_centre(
+        carry: tuple[Array, Array], step: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
+        (nearest, labels), (label, uniform) = carry, step
+        chances = point_weights * jnp.where(label == 0, 1, nearest)
+        index = jnp.sum(jnp.cumsum(chances) < uniform * chances.sum())
+        centre = jnp.take(points, index, axis=1, mode="clip")
+        squares = geometry.square_distances(points, centre[:, None])[0]
+        return (jnp.minimum(nearest, squares), jnp.where(squares < nearest, label, labels)), None
+
+    labels = jnp.arange(num_components)
+    start = jnp.full(points.shape[1], jnp.inf), jnp.zeros(points.shape[1], labels.dtype)
+    (_, assigned), _ = jax.lax.scan(
+        add_centre, start, (labels, jax.random.uniform(key, labels.shape))
+    )
+    return (assigned == labels[:, None]).astype(points.dtype)

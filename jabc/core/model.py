@@ -1,0 +1,111 @@
+"""The user's description of an inference problem."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jabc.core.errors import JabcError
+from jabc.core.prior import Params, Prior
+
+
+class Model:
+    """A prior, a simulator, and the way to compare simulated with observed data.
+
+    Args:
+        prior: A dict of NumPyro distributions, or a NumPyro model function without arguments.
+        simulator: `simulator(key, params)` makes one data set, an array or a pytree, in JAX.
+        summary: Reduces a data set to what is compared. By default, all of it.
+        distance: `distance(simulated, observed)` compares two summaries. By default, Euclidean.
+
+    Each function may be a `jax.tree_util.Partial`; new arrays in it then compile nothing.
+    """
+
+    def __init__(
+        self,
+        prior: Mapping[str, Any] | Callable[[], Any],
+        simulator: Callable[..., Any],
+        *,
+        summary: Callable[[Any], Any] | None = None,
+        distance: Callable[[Any, Any], Any] | None = None,
+    ) -> None:
+        functions = {"simulator": simulator, "summary": summary, "distance": distance}
+        for name, function in functions.items():
+            if not callable(function) and (function is not None or name == "simulator"):
+                raise JabcError(f"The {name} must be a function, not {function!r}.")
+        self._given_prior = prior
+        self._problem = Problem(
+            Prior.of(prior), simulator, summary or _whole, distance or euclidean
+        )
+
+    @property
+    def prior(self) -> Any:
+        return self._given_prior
+
+    @property
+    def simulator(self) -> Callable[..., Any]:
+        return self._problem.simulator
+
+    @property
+    def summary(self) -> Callable[[Any], Any]:
+        return self._problem.summary
+
+    @property
+    def distance(self) -> Callable[[Any, Any], Any]:
+        return self._problem.distance
+
+    def __repr__(self) -> str:
+        return f"Model({', '.join(site.name for site in self._problem.prior.sites)})"
+
+
+class Problem(NamedTuple):
+    """A model as the pytree that compiled code receives."""
+
+    prior: Prior
+    simulator: Callable[..., Any]
+    summary: Callable[[Any], Any]
+    distance: Callable[[Any, Any], Any]
+
+    def compare(self, data: Any, observed_summary: Any) -> Array:
+        """The distance of one simulated data set; NaN if the simulation failed."""
+        summary = self.summary(data)
+        distance = jnp.asarray(self.distance(summary, observed_summary), float).reshape(())
+        # A summary or a distance may hide a NaN, behind a comparison for instance.
+        failed = ~jnp.isfinite(distance)
+        if self.distance is not euclidean:
+            failed |= _anywhere(lambda leaf: ~jnp.isfinite(leaf), summary)
+        if self.summary is not _whole:
+            failed |= _anywhere(jnp.isnan, data)
+        return jnp.where(failed, jnp.nan, distance)
+
+    def simulate_distance(self, key: Array, params: Params, observed_summary: Any) -> Array:
+        return self.compare(self.simulator(key, params), observed_summary)
+
+
+def problem_of(model: Any) -> Problem:
+    if not isinstance(model, Model):
+        raise JabcError(f"model must be a jabc.Model(prior, simulator), not {model!r}.")
+    return model._problem
+
+
+def _anywhere(test: Callable[[Array], Array], tree: Any) -> Array:
+    return jnp.any(jnp.array([jnp.any(test(leaf)) for leaf in jax.tree.leaves(tree)]))
+
+
+def _whole(data: Any) -> Any:
+    return data
+
+
+def _flatten(tree: Any) -> Array:
+    return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def euclidean(simulated: Any, observed: Any) -> Array:
+    gaps = jnp.abs(_flatten(simulated) - _flatten(observed))
+    if gaps.size == 1:
+        return gaps[0]
+    # Unscaled squares leave float32's range beyond 1e19 and below 1e-19.
+    largest = gaps.max()
+    return largest * jnp.sqrt(jnp.sum((gaps / jnp.where(largest > 0, largest, 1)) ** 2))

@@ -1,0 +1,115 @@
+"""Checks of the observed data against what the simulator makes."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jabc.core.errors import JabcError, JabcWarning
+from jabc.core.inspection import Signature
+
+FLOAT64_ADVICE = (
+    'For float64, call jax.config.update("jax_enable_x64", True) before building the model, or'
+    " set JAX_ENABLE_X64=1."
+)
+
+
+def _as_numbers(name: str, leaf: Any) -> Any:
+    if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(leaf)):
+        return jnp.asarray(leaf)
+    if np.ma.is_masked(leaf):
+        raise JabcError(f"{name} has masked entries. Leave them out, in the simulator too.")
+    try:
+        array = np.asarray(leaf)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biufc":
+        raise JabcError(f"{name} must be an array of numbers, not {leaf!r:.60}.")
+    return array
+
+
+def _first_position(mask: np.ndarray) -> str:
+    return f" at position {np.argwhere(mask)[0].tolist()}" if mask.ndim else ""
+
+
+def _loses_digits(array: np.ndarray) -> bool:
+    """Whether float32 blurs the differences between these numbers, or miscounts them."""
+    if jnp.result_type(float) == np.float64 or array.dtype.kind not in "iuf":
+        return False
+    exact = array[np.isfinite(array)].astype(float)
+    if exact.size == 0:
+        return False
+    size, limits = np.abs(exact), np.finfo(np.float32)
+    if size.max() > limits.max or 0 < size.max() < limits.tiny:
+        return True
+    is_count = (exact == np.round(exact)) & (size < 2**53)
+    miscounted = is_count & (exact.astype(np.float32) != exact)
+    spread = np.ptp(exact)
+    if spread == 0:
+        return bool(size.max() > 2**24 and is_count.all())
+    return bool(limits.eps * size.max() > 1e-3 * spread or (is_count.all() and miscounted.any()))
+
+
+def warn_of_lost_digits(name: str, array: np.ndarray) -> None:
+    if _loses_digits(array):
+        warnings.warn(
+            f"{name} has values near {np.abs(array[np.isfinite(array)]).max():.3g} that float32"
+            f" cannot tell apart. Subtract an offset or rescale them. {FLOAT64_ADVICE}",
+            JabcWarning,
+            stacklevel=2,
+        )
+
+
+def _canonical(array: np.ndarray) -> np.ndarray:
+    """In JAX's precision. Integers that would wrap around become floats."""
+    if array.dtype.kind in "iu":
+        converted = array.astype(jnp.result_type(int))
+        if (converted == array).all():
+            return converted
+    with np.errstate(over="ignore"):
+        return array.astype(jnp.result_type(float)) if array.dtype.kind in "iuf" else array
+
+
+def conform(observed: Any, signature: Signature) -> Any:
+    """The observed data as arrays of the simulator's structure and shapes, or an error."""
+    structure = signature.structure
+    try:
+        parts = structure.flatten_up_to(observed)
+    except (ValueError, TypeError):
+        raise JabcError(
+            f"The simulator returns {structure.unflatten(signature.shapes)} (by shape), but observed"
+            f" is {observed!r:.80}. Pass the raw data, arranged as the simulator arranges them."
+        ) from None
+    paths = jax.tree.leaves_with_path(structure.unflatten(range(len(parts))))
+    arrays = []
+    for (path, _), part, shape in zip(paths, parts, signature.shapes, strict=True):
+        name = f"observed{jax.tree_util.keystr(path)}"
+        array = _as_numbers(name, part)
+        if array.shape != shape:
+            raise JabcError(
+                f"{name} has shape {array.shape}, but the simulator returns shape {shape}. Pass the"
+                " raw data, in the simulator's shape; jabc applies the summary."
+            )
+        if isinstance(array, np.ndarray):
+            if np.isnan(array).any():
+                raise JabcError(
+                    f"{name} holds NaN{_first_position(np.isnan(array))}. Leave missing values"
+                    " out, in the simulator too."
+                )
+            warn_of_lost_digits(name, array)
+            array = _canonical(array)
+        arrays.append(array)
+    return structure.unflatten(arrays)
+
+
+def check_summary(summary: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(summary):
+        bad = ~np.isfinite(np.asarray(leaf))
+        if bad.any():
+            raise JabcError(
+                f"The summary{jax.tree_util.keystr(path)} of the observed data is NaN or infinite"
+                f"{_first_position(bad)}, so no simulation can match it. Mend the data or the"
+                " summary."
+            )

@@ -1,0 +1,54 @@
+"""What schedules, kernels and stops are shown of a run."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+
+class Population(NamedTuple):
+    """The n particles that one generation accepted.
+
+    Attributes:
+        coordinates: (n, d), in the space where the kernel moves.
+        values: (n, p), every parameter on its own scale, flattened in the prior's order.
+        weights: (n,), summing to one.
+        distances: (n,).
+        log_prior: (n,), the prior's log density of the coordinates.
+    """
+
+    coordinates: Array
+    values: Array
+    weights: Array
+    distances: Array
+    log_prior: Array
+
+
+class Generation(NamedTuple):
+    """A generation that has just ended.
+
+    Attributes:
+        number: One for the first generation.
+        tolerance: Its tolerance.
+        population: Its particles.
+        previous: The generation before; for the first, draws from the prior.
+        first: The first generation's particles.
+        acceptance_rate: Accepted draws per simulation.
+        num_simulations: Of the whole run so far, as a float.
+        log_evidence: The log of P(distance ≤ tolerance).
+        quantile: One over the largest density ratio of `population` to `previous`. NaN unless a
+            strategy of the run sets `uses_density_ratio`.
+        deterministic: Whether the simulator ignores its key. A Python bool.
+        summary_size: How many numbers the summary has. A Python int.
+    """
+
+    number: Array
+    tolerance: Array
+    population: Population
+    previous: Population
+    first: Population
+    acceptance_rate: Array
+    num_simulations: Array
+    log_evidence: Array
+    quantile: Array
+    deterministic: bool
+    summary_size: int

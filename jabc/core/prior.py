@@ -1,0 +1,246 @@
+"""A NumPyro prior as a density on a flat vector of coordinates."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.primitives import Messenger
+
+from jabc.core import supports
+from jabc.core.errors import JabcError
+
+Params = dict[str, Array]
+Visitor = Callable[[str, Any], Array]
+
+
+class Site(NamedTuple):
+    """What is static about one parameter."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype_kind: type
+    # The flat indices of the coordinates that vary; none for constant and derived parameters.
+    free: tuple[int, ...]
+
+
+class _Interpreter(Messenger):
+    """Runs a NumPyro model function, and asks a visitor for each site's value."""
+
+    def __init__(self, visit: Visitor) -> None:
+        super().__init__()
+        self.visit = visit
+        self.values: Params = {}
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] not in ("sample", "deterministic"):
+            return
+        name = message["name"]
+        if name in self.values:
+            raise JabcError(f"The prior names two parameters {name!r}; give each its own name.")
+        if message["type"] == "sample":
+            if message["value"] is not None or message["scale"] is not None:
+                raise JabcError(
+                    f"The prior's site {name!r} is observed, scaled or a factor, so draws would"
+                    " not follow its density. Use only plain numpyro.sample statements."
+                )
+            distribution, sample_shape = message["fn"], message["kwargs"].get("sample_shape")
+            if sample_shape:
+                distribution = distribution.expand_by(sample_shape)
+            message["value"] = self.visit(name, distribution)
+        self.values[name] = jnp.asarray(message["value"])
+
+
+def _walk(source: Any, visit: Visitor) -> Params:
+    if isinstance(source, tuple):
+        return {name: visit(name, distribution) for name, distribution in source}
+    with _Interpreter(visit) as interpreter:
+        source()
+    return interpreter.values
+
+
+def _elementwise(distribution: Any) -> Any:
+    while isinstance(distribution, dist.Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _constant_elements(distribution: Any) -> np.ndarray:
+    """Which elements cannot vary: point masses, and spreads below the floats' resolution."""
+    base = distribution
+    while isinstance(base, dist.Independent | dist.ExpandedDistribution):
+        base = base.base_dist
+    if isinstance(base, dist.Delta):
+        return np.array(True)
+    if isinstance(base, dist.Normal | dist.Uniform):
+        first, second = (base.loc, base.scale) if hasattr(base, "loc") else (base.low, base.high)
+        if not any(isinstance(field, jax.core.Tracer) for field in (first, second)):
+            first, second = np.asarray(first, float), np.asarray(second, float)
+            spread = second if hasattr(base, "loc") else second - first
+            return np.abs(spread) <= np.finfo(jnp.result_type(float)).eps * np.abs(first)
+    return np.array(False)
+
+
+def _free_coordinates(name: str, distribution: Any) -> tuple[int, ...]:
+    constant = np.broadcast_to(_constant_elements(distribution), distribution.shape())
+    if constant.any():
+        return tuple(np.flatnonzero(~constant).tolist())
+    try:
+        shape = supports.coordinate_shape(distribution.support, distribution.shape())
+    except NotImplementedError:
+        raise JabcError(
+            f"The prior of {name!r} lives on {distribution.support}, where jabc cannot move"
+            " particles. Put priors on free parameters, and build it from them in the simulator."
+        ) from None
+    return tuple(range(math.prod(shape)))
+
+
+def _find_sites(source: Any) -> tuple[Site, ...]:
+    free: dict[str, tuple[int, ...]] = {}
+    discrete: set[str] = set()
+    sites: list[Site] = []
+
+    def trace(key: Array) -> None:
+        def visit(name: str, distribution: Any) -> Array:
+            if not isinstance(distribution, dist.Distribution):
+                raise JabcError(
+                    f"The prior of {name!r} is a {type(distribution).__name__}. Use a NumPyro"
+                    " distribution such as dist.Normal(0, 1), or dist.Delta(value) for a constant."
+                )
+            free[name] = _free_coordinates(name, distribution)
+            if distribution.support.is_discrete:
+                discrete.add(name)
+            try:
+                return jnp.asarray(distribution.sample(key))
+            except NotImplementedError:
+                raise JabcError(
+                    f"The prior of {name!r} cannot be sampled. Use a proper distribution."
+                ) from None
+
+        for name, value in _walk(source, visit).items():
+            is_float = jnp.issubdtype(value.dtype, jnp.floating) and name not in discrete
+            kind = float if is_float or (free.get(name) and name not in discrete) else int
+            sites.append(Site(name, value.shape, kind, free.get(name, ())))
+
+    try:
+        jax.eval_shape(lambda: trace(jax.random.key(0)))
+    except JabcError:
+        raise
+    except Exception as error:
+        raise JabcError(
+            f"The prior raised {type(error).__name__}: {str(error).splitlines()[:1]}. It must be a"
+            " dict of NumPyro distributions, or a NumPyro model function without arguments that"
+            " does not branch in Python on a parameter."
+        ) from error
+    return tuple(sites)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    """Methods take one draw. `unconstrained` chooses whether bounds are mapped to infinity."""
+
+    source: Any
+    sites: tuple[Site, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, prior: Any) -> "Prior":
+        if isinstance(prior, Mapping) and all(isinstance(name, str) for name in prior):
+            source: Any = tuple(prior.items())
+        elif callable(prior) and not isinstance(prior, dist.Distribution):
+            source = prior
+        else:
+            raise JabcError(
+                "The prior must be a dict from names to NumPyro distributions, such as"
+                f' {{"mu": dist.Normal(0, 1)}}, or a NumPyro model function, not {prior!r}.'
+            )
+        sites = _find_sites(source)
+        if not any(site.free for site in sites):
+            raise JabcError("The prior has no parameter that can vary; give it at least one.")
+        return cls(source, sites)
+
+    @property
+    def dimension(self) -> int:
+        return sum(len(site.free) for site in self.sites)
+
+    @property
+    def num_values(self) -> int:
+        return sum(math.prod(site.shape) for site in self.sites)
+
+    def sample(self, key: Array, unconstrained: bool) -> Array:
+        """The coordinates of a draw from the prior."""
+        sites = {site.name: site for site in self.sites}
+        keys = iter(jax.random.split(key, 2 * len(sites)))
+        parts = []
+
+        def visit(name: str, distribution: Any) -> Array:
+            value = distribution.sample(next(keys))
+            if sites[name].free:
+                point = jnp.asarray(value, float)
+                if distribution.support.is_discrete:
+                    point += jax.random.uniform(next(keys), point.shape, minval=1e-3, maxval=0.999)
+                position = supports.encode(distribution.support, point, unconstrained).ravel()
+                free = sites[name].free
+                parts.append(position if len(free) == position.size else position[np.array(free)])
+            return value
+
+        _walk(self.source, visit)
+        return jnp.concatenate(parts)
+
+    def decode(self, coordinates: Array, unconstrained: bool) -> tuple[Params, Array]:
+        """The parameters, and the coordinates' log density: not finite outside the support."""
+        sites = {site.name: site for site in self.sites}
+        start, log_density = 0, jnp.zeros(())
+
+        def visit(name: str, distribution: Any) -> Array:
+            nonlocal start, log_density
+            site = sites[name]
+            if not site.free:
+                return jnp.broadcast_to(jnp.asarray(distribution.mean, site.dtype_kind), site.shape)
+            position = coordinates[start : start + len(site.free)]
+            start += len(site.free)
+            value, term = _decode_site(site, distribution, position, unconstrained)
+            log_density += term
+            return value
+
+        params = _walk(self.source, visit)
+        return params, log_density
+
+    def flatten(self, params: Params) -> Array:
+        return jnp.concatenate([params[site.name].ravel().astype(float) for site in self.sites])
+
+    def unflatten(self, values: Any) -> dict[str, Any]:
+        """Undoes `flatten` on the last axis of a JAX or a NumPy array."""
+        params, start = {}, 0
+        for site in self.sites:
+            size = math.prod(site.shape)
+            part = values[..., start : start + size].reshape(*values.shape[:-1], *site.shape)
+            params[site.name] = part.astype(int) if site.dtype_kind is int else part
+            start += size
+        return params
+
+
+def _decode_site(
+    site: Site, distribution: Any, position: Array, unconstrained: bool
+) -> tuple[Array, Array]:
+    distribution = _elementwise(distribution)
+    support = distribution.support
+    shape = supports.coordinate_shape(support, site.shape)
+    is_free: Any = True
+    if len(site.free) < math.prod(shape):
+        is_free = np.isin(np.arange(math.prod(shape)), site.free).reshape(shape)
+        position = jnp.zeros(math.prod(shape)).at[np.array(site.free)].set(position)
+    value, log_jacobian = supports.decode(support, position.reshape(shape), unconstrained)
+    if is_free is not True:
+        value = jnp.where(is_free, value, distribution.mean).astype(value.dtype)
+    # log_prob alone can be finite outside the support.
+    inside = support(value)
+    if site.dtype_kind is int:
+        value = value.astype(int)
+    log_prob = jnp.where(inside, distribution.log_prob(value), -jnp.inf)
+    return value, sum(jnp.where(is_free, term, 0).sum() for term in (log_prob, log_jacobian))

@@ -1,0 +1,52 @@
+"""Everything that is derived from importance weights. Empty slots have weight zero."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def normalise(log_weights: Array) -> tuple[Array, Array]:
+    """Weights that sum to one, and the log of their sum before."""
+    largest = jnp.max(log_weights)
+    scaled = jnp.exp(log_weights - jnp.where(jnp.isfinite(largest), largest, 0))
+    total = scaled.sum()
+    return scaled / jnp.where(total > 0, total, 1), largest + jnp.log(total)
+
+
+def effective_size(weights: Array) -> Array:
+    """Kish's effective sample size, along the last axis."""
+    squares = jnp.sum(weights**2, axis=-1)
+    return jnp.sum(weights, axis=-1) ** 2 / jnp.where(squares > 0, squares, 1)
+
+
+def truncate(weights: Array) -> Array:
+    """Normalised, with none above √n times the mean, so that no one point dictates a fit."""
+    weights = jnp.minimum(weights, weights.sum() / jnp.sqrt(jnp.sum(weights > 0)))
+    return weights / weights.sum()
+
+
+def pick(cumulative: Array, uniform: Array) -> Array:
+    """The index that a uniform draw selects, given the cumulative weights."""
+    method = "compare_all" if cumulative.size <= 32 else "scan"
+    index = jnp.searchsorted(cumulative, uniform * cumulative[-1], side="right", method=method)
+    return jnp.minimum(index, cumulative.size - 1)
+
+
+def quantile(values: Array, weights: Array, level: Array | float) -> Array:
+    """The smallest of some non-negative values with `level` of the weight at or below it."""
+    return value_at_weight(values, weights, level * weights.sum() * (1 - 1e-6))
+
+
+def value_at_weight(values: Array, weights: Array, target: Array | float) -> Array:
+    """The smallest of some non-negative values with weight `target` at or below it."""
+    # Such floats order as their bits do. Finding the bits one by one is far faster than sorting.
+    num_bits = jnp.finfo(values.dtype).bits
+    integer = jnp.dtype(f"int{num_bits}")
+    bits = jax.lax.bitcast_convert_type(jnp.abs(values), integer)
+
+    def refine(step: Array, found: Array) -> Array:
+        trial = found | (jnp.ones((), integer) << (num_bits - 2 - step).astype(integer))
+        return jnp.where(jnp.where(bits < trial, weights, 0).sum() < target, trial, found)
+
+    found = jax.lax.fori_loop(0, num_bits - 1, refine, jnp.zeros((), integer))
+    return jax.lax.bitcast_convert_type(jnp.minimum(found, bits.max()), values.dtype)

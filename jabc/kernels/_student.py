@@ -1,0 +1,89 @@
+"""A fitted mixture as the proposal."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jabc.core import geometry, mixture, weights
+from jabc.core.arguments import whole_number
+from jabc.core.bundle import set_field, traced_fields
+from jabc.core.population import Population
+from jabc.kernels._base import Kernel, focus
+
+_DEFENSIVE_SHARE = 0.05
+_DEFENSIVE_VARIANCE = 2.0
+_NUM_ITERATIONS = 8
+
+
+class _Proposal(NamedTuple):
+    frame: geometry.Frame
+    mixture: mixture.Mixture
+
+
+@traced_fields
+@dataclass(frozen=True)
+class StudentMixture(Kernel):
+    """A Student-t mixture, plus one broad component in defence. Its cost is linear in particles.
+
+    It is fitted not to the posterior but to √(prior × posterior), the proposal that gives the
+    most effective samples per simulation.
+
+    Args:
+        max_components: Fewer are used where the particles are too few for the dimension.
+    """
+
+    max_components: int = 6
+
+    def __post_init__(self) -> None:
+        set_field(self, "max_components", whole_number("max_components", self.max_components))
+
+    def fit(self, key: Array, population: Population, tolerance: Array) -> _Proposal:
+        size, dimension = population.coordinates.shape
+        num_components = max(1, min(self.max_components, size // (25 * dimension)))
+        # Draws piled on the edge of the prior have no density to aim at.
+        has_density = jnp.isfinite(population.log_prior)
+        log_prior = jnp.where(has_density, population.log_prior, -jnp.inf)
+        frame = geometry.Frame.of(population.coordinates.T, weights.truncate(population.weights))
+        points = frame.whiten(population.coordinates.T)
+        target = weights.truncate(focus(population, tolerance))
+
+        def improve(step: Array, carry: tuple) -> tuple:
+            _, responsibilities, precisions, log_boost = carry
+            boosted, _ = weights.normalise(jnp.log(target) + log_boost)
+            fitted = _defend(
+                *mixture.maximise(points, weights.truncate(boosted), responsibilities, precisions)
+            )
+            expected = fitted.expect(points)
+            # Weighting by prior / proposal has the best proposal as its fixed point. Undamped, it
+            # would oscillate about it.
+            log_boost = 0.5 * log_boost + 0.5 * (log_prior - expected.log_density)
+            return fitted, expected.responsibilities[1:], expected.precisions[1:], log_boost
+
+        responsibilities = mixture.seed(key, points, target, num_components)
+        blank = _defend(
+            jnp.ones(num_components),
+            jnp.zeros((num_components, dimension)),
+            jnp.ones((num_components, dimension, dimension)),
+        )
+        start = blank, responsibilities, jnp.ones_like(responsibilities), jnp.zeros(size)
+        return _Proposal(frame, jax.lax.fori_loop(0, _NUM_ITERATIONS, improve, start)[0])
+
+    def sample(self, key: Array, proposal: _Proposal) -> Array:
+        return proposal.frame.restore(proposal.mixture.sample(key))
+
+    def log_prob(self, proposal: _Proposal, coordinates: Array) -> Array:
+        points = proposal.frame.whiten(coordinates.T)
+        return proposal.mixture.log_prob(points) - proposal.frame.log_volume
+
+
+def _defend(shares: Array, means: Array, scales: Array) -> mixture.Mixture:
+    """Put first a component that covers the whole last population."""
+    dimension = means.shape[1]
+    return mixture.Mixture.of(
+        jnp.append(_DEFENSIVE_SHARE, (1 - _DEFENSIVE_SHARE) * shares / shares.sum()),
+        jnp.concatenate([jnp.zeros((1, dimension)), means]),
+        jnp.concatenate([_DEFENSIVE_VARIANCE * jnp.eye(dimension)[None], scales]),
+    )

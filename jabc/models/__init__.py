@@ -1,0 +1,19 @@
+"""Ready-made models, each with example data and, where one exists, its exact posterior."""
+
+from jabc.models._conjugate import beta_binomial, exponential_gamma, normal_mean
+from jabc.models._example import Example
+from jabc.models._gaussian_mixture import gaussian_mixture
+from jabc.models._keplerian import keplerian
+from jabc.models._local_mode import local_mode
+from jabc.models._lotka_volterra import lotka_volterra
+
+__all__ = [
+    "Example",
+    "beta_binomial",
+    "exponential_gamma",
+    "gaussian_mixture",
+    "keplerian",
+    "local_mode",
+    "lotka_volterra",
+    "normal_mean",
+]

@@ -1,0 +1,1 @@
+"""Private: the posterior, and its forms for people to read."""

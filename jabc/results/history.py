@@ -1,0 +1,23 @@
+"""What a result remembers of each generation."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class GenerationRecord:
+    """One generation, on its own: its particles and ESS are without recycling.
+
+    `quantile` is one over the largest density ratio to the generation before, or NaN if the run
+    had no use for it.
+    """
+
+    tolerance: float
+    num_simulations: int
+    num_failed: int
+    acceptance_rate: float
+    ess: float
+    quantile: float
+    particles: dict[str, np.ndarray] = field(repr=False)
+    weights: np.ndarray = field(repr=False)

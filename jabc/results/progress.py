@@ -1,0 +1,62 @@
+"""The progress bar, on standard error."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from jabc.core.generation import Pending, Tally
+from jabc.results.history import GenerationRecord
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class ProgressBar:
+    """A context manager that does nothing, and imports nothing, when it is off."""
+
+    def __init__(self, enabled: bool | None) -> None:
+        self._enabled = _is_watched() if enabled is None else enabled
+        self._num_printed = 0
+
+    def __enter__(self) -> None:
+        if not self._enabled:
+            return
+        from rich import progress
+        from rich.console import Console
+
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(bar_width=None),
+            progress.TimeElapsedColumn(),
+            console=Console(stderr=True, highlight=False),
+            transient=True,
+            refresh_per_second=4,
+            # Rich would otherwise send the user's own prints to standard error.
+            redirect_stdout=False,
+        )
+        self._task = self._bar.add_task("compiling", total=None)
+        self._bar.start()
+
+    def __exit__(self, *exception: Any) -> None:
+        if self._enabled:
+            self._bar.stop()
+
+    def show(self, history: Sequence[GenerationRecord], pending: Pending, tally: Tally) -> None:
+        """A line for each finished generation, and the bar for the one under way."""
+        if not self._enabled:
+            return
+        for number, record in enumerate(history[self._num_printed :], self._num_printed + 1):
+            line = _line(number, record.tolerance, record.acceptance_rate)
+            self._bar.console.print(f"{line}  ESS {record.ess:,.0f}")
+        self._num_printed = len(history)
+        min_draws = int(pending.min_draws)
+        share = tally.used / min_draws if min_draws else tally.accepted / int(pending.needed)
+        line = _line(
+            len(history) + 1, float(pending.tolerance), tally.accepted / max(tally.used, 1)
+        )
+        self._bar.update(self._task, description=line, total=1, completed=min(share, 0.999))
+
+
+def _line(number: int, tolerance: float, acceptance_rate: float) -> str:
+    return f"generation {number:<2}  tolerance {tolerance:<9.4g}  acceptance {acceptance_rate:7.2%}"

@@ -1,0 +1,107 @@
+"""A posterior as a table and a few sentences."""
+
+import math
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jabc.results import statistics
+
+if TYPE_CHECKING:
+    from jabc.results.posterior import Posterior
+
+_LOW_ESS = 100
+_MAY_BE_WIDE = "The posterior may still be wider than the exact one."
+_REASONS = {
+    "stable": "the posterior stopped changing as the tolerance fell.",
+    "collapsed": (
+        "the simulator has no noise, and the particles have closed in on its best fit. Their spread"
+        " reflects the tolerance, not the uncertainty of the data."
+    ),
+    "exact_match": "the tolerance reached zero: every particle matches the observed summary.",
+    "tolerance_floor": "the tolerance cannot fall: no simulation came closer than it.",
+    "target_tolerance": "the tolerance asked for was reached.",
+    "schedule_end": "the list of tolerances is finished.",
+    "acceptance_rate": f"too few simulations were accepted to go on. {_MAY_BE_WIDE}",
+    "stalled": f"almost no simulation came within the next tolerance. {_MAY_BE_WIDE}",
+    "max_generations": f"the limit on generations was reached. {_MAY_BE_WIDE}",
+    "max_simulations": f"the budget of simulations is spent. {_MAY_BE_WIDE}",
+    "max_seconds": f"the time is up. {_MAY_BE_WIDE}",
+    "interrupted": f"it was interrupted; this is the last complete generation. {_MAY_BE_WIDE}",
+}
+
+
+def cautions(posterior: "Posterior") -> list[str]:
+    """What a reader must know before trusting the numbers."""
+    found = []
+    if posterior.ess < _LOW_ESS - 1e-6:
+        found.append(
+            f"The effective sample size is low ({posterior.ess:.3g}), so these figures are noisy."
+            " Use more particles."
+        )
+    if posterior.num_failed:
+        found.append(
+            f"{posterior.num_failed:,} of {posterior.num_simulations:,} simulations failed (NaN,"
+            " infinity or an error) and were rejected. That biases the posterior away from the"
+            " parameters at which they fail."
+        )
+    history = posterior.history
+    if posterior.stop_reason == "tolerance_floor" and history and history[-1].acceptance_rate == 1:
+        found.append(
+            "Every simulation had the same distance, so this is only the prior. Check that the"
+            " distance tells near misses from far ones."
+        )
+    return found
+
+
+def _row(label: str, values: np.ndarray, weights: np.ndarray) -> list[str]:
+    """Every figure is shown to the place of the sd's third digit."""
+    mean, spread = statistics.mean(values, weights), statistics.std(values, weights)
+    quantiles = statistics.quantile(values, weights, [0.025, 0.5, 0.975])
+
+    def show(number: float) -> str:
+        if not 0 < spread < math.inf:
+            return f"{number:.7g}"
+        place = math.floor(math.log10(spread)) - 2
+        if -9 < place < 4:
+            return f"{number:z.{max(-place, 0)}f}"
+        leading = math.floor(math.log10(max(abs(number), spread)))
+        return f"{number:.{min(leading - place, 16)}e}"
+
+    ends = [str(each) if values.dtype.kind in "iub" else show(each) for each in quantiles]
+    return [label, show(mean), show(spread), *ends]
+
+
+def _table(posterior: "Posterior") -> list[str]:
+    rows = [["parameter", "mean", "sd", "2.5%", "median", "97.5%"]]
+    rows += [_row(*column, posterior.weights) for column in statistics.columns(posterior.particles)]
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def _figures(posterior: "Posterior") -> list[str]:
+    lines = [
+        f"Effective sample size {posterior.ess:,.0f}, of {len(posterior.weights):,} particles."
+    ]
+    if posterior.tolerance is not None:
+        count = len(posterior.history)
+        lines.append(
+            f"Tolerance {posterior.tolerance:.4g}, after {count} generation{'s' * (count != 1)} and"
+            f" {posterior.num_simulations:,} simulations."
+        )
+    if posterior.log_evidence is not None:
+        error = posterior.log_evidence_error
+        margin = "" if error is None else f" ± {error:.3f}"
+        lines.append(f"Log evidence {posterior.log_evidence:.3f}{margin}.")
+    if posterior.stop_reason is not None:
+        words = _REASONS.get(posterior.stop_reason, f"its rule {posterior.stop_reason!r} was met.")
+        lines.append(f"Stopped because {words}")
+    return lines
+
+
+def describe(posterior: "Posterior") -> str:
+    sentences = [*_figures(posterior), *(f"Warning: {each}" for each in cautions(posterior))]
+    return "\n".join([*_table(posterior), "", *(textwrap.fill(each, 88) for each in sentences)])

@@ -1,0 +1,1 @@
+"""Private: each sampler as pure functions, and the driver that runs them."""

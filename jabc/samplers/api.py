@@ -1,0 +1,164 @@
+"""The samplers as users call them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jabc import kernels, schedules, stopping
+from jabc.core.arguments import random_key, real_number, whole_number
+from jabc.core.errors import JabcError
+from jabc.core.generation import MAX_PROPOSALS, STALL_RATE
+from jabc.core.inspection import Signature, inspect
+from jabc.core.model import Model, Problem, problem_of
+from jabc.core.observed import conform
+from jabc.results.posterior import Posterior
+from jabc.results.progress import ProgressBar
+from jabc.samplers import rejection as pure_rejection
+from jabc.samplers.batching import choose_batch_size
+from jabc.samplers.compiled import Compiled
+from jabc.samplers.driver import Budget, Driver
+from jabc.samplers.pmc import PMC
+from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
+from jabc.samplers.protocol import Algorithm
+
+
+def pmc(
+    key: Array,
+    model: Model,
+    observed: Any,
+    *,
+    num_particles: int = 1000,
+    schedule: schedules.Schedule | None = None,
+    kernel: kernels.Kernel | None = None,
+    stop: StopLike = None,
+    recycle: bool = True,
+    max_simulations: int | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """ABC population Monte Carlo that chooses its own tolerances and stops by itself.
+
+    A spent budget or Ctrl-C returns the last complete generation.
+
+    Args:
+        key: A JAX random key.
+        model: The prior and the simulator.
+        observed: Raw data, shaped as the simulator's output.
+        num_particles: Draws accepted in each generation.
+        schedule: By default `schedules.DensityRatio()`.
+        kernel: By default `kernels.StudentMixture()`.
+        stop: Replaces the default, `Stable() | Collapsed() | AcceptanceRate()`. A `Fixed`
+            schedule has no default stop.
+        recycle: Add earlier generations' draws that lie within the final tolerance.
+        max_simulations: Never exceeded.
+        max_seconds: Not counting compilation.
+        batch_size: Simulations run at once. It changes speed and memory, not the accepted draws.
+        progress: Show a bar on standard error. By default, in a terminal or a notebook.
+
+    >>> import jax, jabc
+    >>> model = jabc.models.normal_mean()
+    >>> posterior = jabc.pmc(jax.random.key(0), model, model.observed)
+    >>> posterior.stop_reason
+    'stable'
+    """
+    problem = problem_of(model)
+    signature = inspect(problem)
+    stops = stops_of(stop, schedule)
+    budget = _budget(max_simulations, max_seconds, stops)
+    settings = make_settings(
+        problem.prior, signature, num_particles, schedule, kernel, stops, recycle, budget.is_limited
+    )
+    first_draws = max(settings.first_draws, settings.num_particles)
+    _require_budget(budget.max_simulations, first_draws)
+    batch_size = choose_batch_size(batch_size, settings.num_particles, budget.max_simulations)
+    return _sample(PMC, problem, signature, settings, key, observed, batch_size, budget, progress)
+
+
+def rejection(
+    key: Array,
+    model: Model,
+    observed: Any,
+    *,
+    num_particles: int = 1000,
+    tolerance: float | None = None,
+    num_simulations: int | None = None,
+    max_simulations: int | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Plain ABC from the prior. Give exactly one of `tolerance` and `num_simulations`.
+
+    Args:
+        tolerance: Draw until `num_particles` lie within this distance.
+        num_simulations: Make this many draws, and keep the closest `num_particles`.
+
+    The other arguments are those of `pmc`.
+    """
+    if (tolerance is None) == (num_simulations is None):
+        raise JabcError("Give rejection exactly one of tolerance and num_simulations.")
+    problem = problem_of(model)
+    num_particles = whole_number("num_particles", num_particles)
+    budget = _budget(max_simulations, max_seconds, ())
+    if num_simulations is None:
+        tolerance = real_number("tolerance", tolerance, 0, math.inf, ends="[]")
+        algorithm, num_draws = pure_rejection.WITHIN_TOLERANCE, 0
+        _require_budget(budget.max_simulations, num_particles)
+    else:
+        num_draws = whole_number("num_simulations", num_simulations, minimum=num_particles)
+        if num_draws > MAX_PROPOSALS:
+            raise JabcError(f"num_simulations is limited to {MAX_PROPOSALS:,}; use pmc instead.")
+        _require_budget(budget.max_simulations, num_draws)
+        algorithm, tolerance = pure_rejection.BEST_OF_DRAWS, math.inf
+        budget = Budget(num_draws, budget.max_seconds)
+    batch_size = choose_batch_size(batch_size, num_particles, budget.max_simulations, num_draws)
+    settings = pure_rejection.Settings(
+        num_particles=num_particles,
+        dimension=problem.prior.dimension,
+        batch_size=batch_size,
+        finds_tolerance=num_draws > 0,
+        tolerance=tolerance,
+        num_draws=np.int32(num_draws),
+        stall_rate=0.0 if budget.is_limited else STALL_RATE,
+    )
+    signature = inspect(problem)
+    return _sample(
+        algorithm, problem, signature, settings, key, observed, batch_size, budget, progress
+    )
+
+
+def _budget(max_simulations: Any, max_seconds: Any, stops: tuple[stopping.Stop, ...]) -> Budget:
+    simulations = [stop.limit for stop in stops if isinstance(stop, stopping.Simulations)]
+    seconds = [stop.limit for stop in stops if isinstance(stop, stopping.Seconds)]
+    if max_simulations is not None:
+        simulations.append(whole_number("max_simulations", max_simulations))
+    if max_seconds is not None:
+        seconds.append(real_number("max_seconds", max_seconds))
+    return Budget(min(simulations, default=math.inf), min(seconds, default=math.inf))
+
+
+def _require_budget(max_simulations: float, first_draws: int) -> None:
+    if max_simulations < first_draws:
+        raise JabcError(
+            f"The budget of {max_simulations:,.0f} simulations is less than the {first_draws:,} that"
+            " the first population needs. Raise max_simulations, or lower num_particles."
+        )
+
+
+def _sample(
+    algorithm: Algorithm,
+    problem: Problem,
+    signature: Signature,
+    settings: Any,
+    key: Any,
+    observed: Any,
+    batch_size: int,
+    budget: Budget,
+    progress: bool | None,
+) -> Posterior:
+    sampler = Compiled(algorithm, problem, settings, random_key(key))
+    observed = conform(observed, signature)
+    return Driver(sampler, batch_size, budget, ProgressBar(progress)).sample(observed)

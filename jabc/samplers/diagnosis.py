@@ -1,0 +1,91 @@
+"""Errors and warnings that only a run can reveal."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jabc.core.errors import JabcError, JabcWarning
+from jabc.core.generation import Pending, Tally
+from jabc.core.observed import FLOAT64_ADVICE
+from jabc.results.posterior import Posterior
+from jabc.results.wording import cautions
+
+_FAILURES_THAT_CONVINCE = 5000
+
+
+def _all_failed(tally: Tally) -> JabcError:
+    return JabcError(
+        f"All {tally.failed:,} simulations gave NaN or infinity. Check the simulator, the summary"
+        " and the distance on one draw from the prior, or narrow the prior to where they work."
+    )
+
+
+def check_first_draws(tally: Tally, is_over: bool) -> None:
+    if tally.bad_prior_draws:
+        raise JabcError(
+            "The prior made draws that are NaN or outside its own support. Check its arguments; a"
+            " mixture of bounded distributions needs an explicit `support=`."
+        )
+    if tally.negative_distances:
+        raise JabcError(
+            "The distance returned negative values, so the smallest is not the closest. Take the"
+            " absolute value, or clip it at zero."
+        )
+    if tally.failed == tally.used and (is_over or tally.used >= _FAILURES_THAT_CONVINCE):
+        raise _all_failed(tally)
+
+
+def check_weights(weights: np.ndarray) -> None:
+    if not abs(weights.sum() - 1) < 1e-2:
+        raise JabcError(
+            "The importance weights are not finite: the kernel's log_prob is NaN or zero at its own"
+            f" draws. Check the kernel, or the precision. {FLOAT64_ADVICE}"
+        )
+
+
+def no_population(reason: str, pending: Pending, tally: Tally) -> JabcError:
+    if 0 < tally.failed == tally.used:
+        return _all_failed(tally)
+    tolerance = float(pending.tolerance)
+    if np.isfinite(tolerance) and not int(pending.min_draws):
+        outcome = f"only {tally.accepted:,} were within the tolerance {tolerance:g}"
+        cure = "Raise the tolerance"
+    else:
+        outcome = f"{tally.failed:,} gave NaN or infinity"
+        cure = "Ask for fewer particles"
+    ending = "acceptance was hopelessly low" if reason == "stalled" else f"{reason} was spent"
+    budget = (
+        "set max_simulations to go on regardless" if reason == "stalled" else "raise the budget"
+    )
+    return JabcError(
+        f"No population was complete when {ending}: of {tally.simulations:,} simulations {outcome},"
+        f" and {int(pending.needed):,} particles are needed. {cure}, or {budget}."
+    )
+
+
+def _is_at_resolution(posterior: Posterior) -> list[str]:
+    """The float32 parameters whose whole posterior spans only a few floats."""
+    means, spreads = posterior.mean(), posterior.std()
+    first = posterior.history[0].particles
+    return [
+        name
+        for name, values in posterior.particles.items()
+        if values.dtype == np.float32
+        and np.any(
+            (spreads[name] < 2 * np.finfo(np.float32).eps * np.abs(means[name]))
+            & (np.ptp(first[name], axis=0) > 0)
+        )
+    ]
+
+
+def warn_of_weak_result(posterior: Posterior, settings: Any) -> None:
+    messages = cautions(posterior)
+    blurred = [] if getattr(settings, "deterministic", False) else _is_at_resolution(posterior)
+    if blurred:
+        messages.append(
+            f"The posterior of {blurred} is as narrow as float32 allows. {FLOAT64_ADVICE}"
+        )
+    for message in messages:
+        # Points at the line that called the sampler.
+        warnings.warn(message, JabcWarning, stacklevel=5)

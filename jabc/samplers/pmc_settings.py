@@ -1,0 +1,117 @@
+"""The checked choices of a PMC run, with their defaults."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jabc import kernels, schedules, stopping
+from jabc.core.arguments import whole_number
+from jabc.core.errors import JabcError
+from jabc.core.generation import STALL_RATE
+from jabc.core.inspection import Signature
+from jabc.core.prior import Prior
+
+StopLike = stopping.Stop | Sequence[stopping.Stop] | None
+
+DEFAULT_STOP = stopping.Stable() | stopping.Collapsed() | stopping.AcceptanceRate()
+# Reasons that hold whatever the stops are. A state's `stop_code` counts from one, through these
+# and then through the stops.
+ENGINE_REASONS = ("exact_match", "schedule_end", "tolerance_floor", "stalled")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Holds nothing of the simulator, so that models of one size share their compiled steps."""
+
+    schedule: schedules.Schedule
+    kernel: kernels.Kernel
+    stops: tuple[stopping.Stop, ...]
+    num_particles: int
+    dimension: int
+    recycle: bool
+    deterministic: bool
+    summary_size: int
+    stall_rate: float
+
+    @property
+    def is_fixed(self) -> bool:
+        return isinstance(self.schedule, schedules.Fixed)
+
+    @property
+    def first_draws(self) -> int:
+        """The draws from the prior among which the first tolerance is found, if it is not given."""
+        return 0 if self.is_fixed else self.schedule.initial_factor * self.num_particles
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        return (*ENGINE_REASONS, *(stop.reason for stop in self.stops))
+
+    @property
+    def hopeless_reason(self) -> str:
+        """Why the run ends if it abandons a generation."""
+        return "acceptance_rate" if self.stops_of(stopping.AcceptanceRate) else "stalled"
+
+    def stops_of(self, kind: type) -> list[Any]:
+        return [stop for stop in self.stops if isinstance(stop, kind)]
+
+
+def _strategy(name: str, value: Any, kind: type, example: str) -> Any:
+    if not isinstance(value, kind):
+        raise JabcError(f"{name} must be a {kind.__name__} such as {example}, not {value!r}.")
+    if not dataclasses.is_dataclass(value) or not value.__dataclass_params__.frozen:  # type: ignore[attr-defined]
+        if getattr(value, "__dict__", None):
+            raise JabcError(
+                f"{type(value).__name__} must be a frozen dataclass: compiled code would not"
+                " notice a change to it. Add @dataclasses.dataclass(frozen=True)."
+            )
+    return value
+
+
+def stops_of(stop: StopLike, schedule: Any) -> tuple[stopping.Stop, ...]:
+    if stop is None:
+        return () if isinstance(schedule, schedules.Fixed) else DEFAULT_STOP._members()
+    given = stop if isinstance(stop, list | tuple) and stop else [stop]
+    example = "jabc.stopping.Tolerance(0.1)"
+    return tuple(
+        _strategy("stop", member, stopping.Stop, example)
+        for each in given
+        for member in _strategy("stop", each, stopping.Stop, example)._members()
+    )
+
+
+def make_settings(
+    prior: Prior,
+    signature: Signature,
+    num_particles: Any,
+    schedule: Any,
+    kernel: Any,
+    stops: tuple[stopping.Stop, ...],
+    recycle: bool,
+    has_budget: bool,
+) -> Settings:
+    num_particles = whole_number("num_particles", num_particles)
+    fewest = max(prior.dimension + 2, 4)
+    if num_particles < fewest:
+        raise JabcError(
+            f"{num_particles} particles are too few to estimate the covariance of"
+            f" {prior.dimension} free parameters. Set num_particles to at least {fewest}, and"
+            f" better to {max(25 * prior.dimension, 100)} or more."
+        )
+    schedule = schedules.DensityRatio() if schedule is None else schedule
+    kernel = kernels.StudentMixture() if kernel is None else kernel
+    return Settings(
+        schedule=_strategy(
+            "schedule", schedule, schedules.Schedule, "jabc.schedules.Fixed([1, 0.1])"
+        ),
+        kernel=_strategy("kernel", kernel, kernels.Kernel, "jabc.kernels.Gaussian()"),
+        stops=stops,
+        num_particles=num_particles,
+        dimension=prior.dimension,
+        recycle=bool(recycle),
+        deterministic=signature.deterministic,
+        summary_size=signature.summary_size,
+        stall_rate=0.0 if has_budget else STALL_RATE,
+    )

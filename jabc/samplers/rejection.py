@@ -1,0 +1,117 @@
+"""Rejection ABC as pure functions of a state: a single generation, drawn from the prior."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jabc.core import generation, weights
+from jabc.core.generation import Batch, Particles, Pending, Source
+from jabc.core.model import Problem
+from jabc.core.population import Population
+from jabc.samplers.protocol import Algorithm, Report, Sample
+
+
+class Settings(NamedTuple):
+    """With `num_draws` zero the tolerance is given; otherwise it is found, from infinity down."""
+
+    num_particles: int
+    dimension: int
+    batch_size: int
+    finds_tolerance: bool
+    tolerance: float
+    num_draws: Any
+    stall_rate: float
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        return ("max_simulations" if self.finds_tolerance else "target_tolerance",)
+
+    @property
+    def hopeless_reason(self) -> str:
+        return "stalled"
+
+
+class State(NamedTuple):
+    salt: Array
+    observed_summary: Any
+    pending: Pending
+    population: Population | None
+    report: Report
+    stop_code: Array
+
+
+def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> State:
+    size = settings.num_particles
+    capacity = 4 * size + settings.batch_size if settings.finds_tolerance else size
+    room = Particles.empty((capacity,), problem.prior)
+    return State(
+        salt=generation.salt_of(key),
+        observed_summary=jax.tree.map(jnp.asarray, problem.summary(observed)),
+        pending=Pending.first(
+            room, settings.tolerance, size, settings.num_draws, settings.stall_rate
+        ),
+        population=None,
+        report=Report.none(),
+        stop_code=jnp.int32(0),
+    )
+
+
+def source(settings: Settings, state: State) -> Source:
+    return Source(kernel=None, proposal=None, fallback=None)
+
+
+def _prune(pending: Pending) -> Pending:
+    """Lower the tolerance to the best so far, keeping every draw that can still be chosen."""
+    distances, tally = pending.particles.distances, pending.tally
+    is_filled = jnp.arange(distances.size) < tally.accepted
+    tolerance = weights.value_at_weight(distances, is_filled, pending.needed)
+    is_within = is_filled & (distances <= tolerance)
+    keep = is_within & ((distances < tolerance) | (jnp.cumsum(is_within) <= pending.needed))
+    dropped = jnp.where(tolerance == pending.tolerance, tally.dropped, 0)
+    return pending._replace(
+        tolerance=tolerance,
+        particles=generation.compact(pending.particles, keep, distances.size),
+        tally=tally._replace(
+            accepted=keep.sum(dtype=jnp.int32),
+            dropped=dropped + (is_within & ~keep).sum(dtype=jnp.int32),
+        ),
+    )
+
+
+def _absorb_and_prune(pending: Pending, batch: Batch, distances: Array) -> Pending:
+    """Memory stays the same however many draws are rejected."""
+    is_full = pending.tally.accepted + distances.size > len(pending.particles.rows)
+    pending = jax.lax.cond(is_full, _prune, lambda same: same, pending)
+    return generation.absorb(pending, batch, distances)
+
+
+def close(settings: Settings, state: State, fit_key: Array) -> State:
+    pending, size = state.pending, settings.num_particles
+    particles, tolerance, num_within = pending.particles, pending.tolerance, pending.tally.accepted
+    if settings.finds_tolerance:
+        particles, tolerance, num_within = generation.select_best(pending, size)
+        num_within += jnp.where(tolerance == pending.tolerance, pending.tally.dropped, 0)
+    rate = num_within.astype(float) / pending.tally.used
+    report = Report.none()._replace(
+        number=pending.number,
+        tolerance=tolerance,
+        acceptance_rate=rate,
+        ess=jnp.asarray(size, float),
+        log_evidence=jnp.log(rate),
+        tally=pending.tally,
+    )
+    population = particles.population(settings.dimension)
+    return state._replace(population=population, report=report, stop_code=jnp.int32(1))
+
+
+def finalize(settings: Settings, state: State) -> Sample:
+    assert state.population is not None
+    rate = state.report.acceptance_rate
+    error = jnp.sqrt((1 - rate) / (rate * state.report.tally.used))
+    return Sample(state.population.values, state.population.weights, jnp.log(rate), error)
+
+
+WITHIN_TOLERANCE = Algorithm(init, source, generation.absorb, close, finalize)
+BEST_OF_DRAWS = WITHIN_TOLERANCE._replace(absorb=_absorb_and_prune)

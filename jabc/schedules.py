@@ -1,0 +1,110 @@
+"""Schedules choose each generation's tolerance."""
+
+import abc
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jabc.core import weights
+from jabc.core.arguments import real_number, whole_number
+from jabc.core.bundle import set_field, traced_fields
+from jabc.core.errors import JabcError
+from jabc.core.population import Generation
+
+__all__ = ["DensityRatio", "Fixed", "Quantile", "Schedule"]
+
+
+class Schedule(abc.ABC):
+    """Subclass this as a frozen dataclass to write a schedule.
+
+    The first generation keeps the best `num_particles` of `initial_factor` times as many draws
+    from the prior. A tolerance that would not fall is lowered to the next distance seen.
+    """
+
+    initial_factor: int = 5
+    uses_density_ratio: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def next_tolerance(self, generation: Generation) -> Array:
+        """The tolerance of the generation after this one. Runs under `jit`."""
+
+
+@traced_fields
+@dataclass(frozen=True)
+class DensityRatio(Schedule):
+    """The q-quantile of the last distances, where q = 1 / sup(last posterior / the one before).
+
+    The more the posterior has just changed, the bolder the next step (Simola et al. 2021).
+
+    Args:
+        initial_factor: The paper's k: the first generation is the best of k·N prior draws.
+        safeguards: Weigh the distances, and keep q between the bound that nested tolerances
+            imply and one half. False gives the paper's rule, which can stall or explode.
+    """
+
+    initial_factor: int = 5
+    safeguards: bool = True
+    uses_density_ratio: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        set_field(self, "initial_factor", whole_number("initial_factor", self.initial_factor))
+
+    def next_tolerance(self, generation: Generation) -> Array:
+        population, previous = generation.population, generation.previous
+        if not self.safeguards:
+            equal = jnp.ones_like(population.weights)
+            return weights.quantile(population.distances, equal, generation.quantile)
+        survivors = jnp.sum(previous.weights * (previous.distances <= generation.tolerance))
+        level = jnp.maximum(generation.quantile, survivors)
+        # A step near one costs a whole generation, and changes too little to be noticed.
+        level = jnp.clip(level, min(1 / self.initial_factor, 0.2), 0.5)
+        if generation.deterministic:
+            # The ratio only repeats the last step, and the kernel can aim at the survivors.
+            level = jnp.minimum(level, 0.2)
+        return weights.quantile(population.distances, population.weights, level)
+
+
+@traced_fields
+@dataclass(frozen=True)
+class Quantile(Schedule):
+    """The weighted `q`-quantile of the last generation's distances."""
+
+    q: float = 0.5
+    initial_factor: int = 5
+
+    def __post_init__(self) -> None:
+        set_field(self, "q", real_number("q", self.q, 0, 1))
+        set_field(self, "initial_factor", whole_number("initial_factor", self.initial_factor))
+
+    def next_tolerance(self, generation: Generation) -> Array:
+        population = generation.population
+        return weights.quantile(population.distances, population.weights, self.q)
+
+
+@traced_fields
+@dataclass(frozen=True)
+class Fixed(Schedule):
+    """One generation for each tolerance. It runs to the end unless given another stop."""
+
+    tolerances: Sequence[float]
+
+    def __post_init__(self) -> None:
+        try:
+            given = list(self.tolerances)
+        except TypeError:
+            given = []
+        values = tuple(real_number("A tolerance", each, 0, math.inf, ends="[]") for each in given)
+        if not values or any(later > earlier for earlier, later in itertools.pairwise(values)):
+            raise JabcError(
+                "Fixed needs a list of tolerances that never rises, such as [2, 0.5, 0.1], not"
+                f" {self.tolerances!r}."
+            )
+        set_field(self, "tolerances", values)
+
+    def next_tolerance(self, generation: Generation) -> Array:
+        return jnp.take(jnp.array(self.tolerances, float), generation.number, mode="clip")

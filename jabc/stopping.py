@@ -1,0 +1,227 @@
+"""Stops end a run. Combine them with `|`: the first that is met ends it."""
+
+import abc
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jabc.core import dependence, geometry, weights
+from jabc.core.arguments import real_number, whole_number
+from jabc.core.bundle import set_field, traced_fields
+from jabc.core.population import Generation
+
+__all__ = [
+    "AcceptanceRate",
+    "Collapsed",
+    "Generations",
+    "Seconds",
+    "Simulations",
+    "Stable",
+    "Stop",
+    "Tolerance",
+]
+
+
+class Stop(abc.ABC):
+    """Subclass this as a frozen dataclass to write a stop. `reason` becomes the `stop_reason`."""
+
+    reason: ClassVar[str] = "custom"
+    uses_density_ratio: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def is_met(self, generation: Generation) -> Array:
+        """Whether to stop after this generation. Runs under `jit`."""
+
+    def _check(self, generation: Generation, memory: Array) -> tuple[Array, Array]:
+        """`is_met`, with one number that is kept between generations and starts as NaN."""
+        return self.is_met(generation), memory
+
+    def __or__(self, other: "Stop") -> "Stop":
+        if not isinstance(other, Stop):
+            return NotImplemented
+        return _AnyOf((*self._members(), *other._members()))
+
+    def _members(self) -> tuple["Stop", ...]:
+        return (self,)
+
+
+@dataclass(frozen=True)
+class _AnyOf(Stop):
+    stops: tuple[Stop, ...]
+
+    def is_met(self, generation: Generation) -> Array:
+        return jnp.any(jnp.array([stop.is_met(generation) for stop in self.stops]))
+
+    def _members(self) -> tuple[Stop, ...]:
+        return self.stops
+
+    def __repr__(self) -> str:
+        return " | ".join(map(repr, self.stops))
+
+
+@traced_fields
+@dataclass(frozen=True)
+class Stable(Stop):
+    """The posterior has stopped changing: q > `threshold`, from the third generation on.
+
+    Args:
+        threshold: On q, one over the largest density ratio of the last two generations.
+        safeguards: Also require that a small distance no longer depends on the parameters, and
+            has not for longer the more numbers the summary has. False gives the paper's rule.
+    """
+
+    threshold: float = 0.99
+    safeguards: bool = True
+    reason: ClassVar[str] = "stable"
+    uses_density_ratio: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        set_field(self, "threshold", real_number("threshold", self.threshold, 0, 1))
+
+    def is_met(self, generation: Generation) -> Array:
+        return self._check(generation, jnp.array(jnp.nan))[0]
+
+    def _check(self, generation: Generation, memory: Array) -> tuple[Array, Array]:
+        """The memory is the log evidence at which dependence was first no longer seen."""
+        unchanged = (generation.number >= 3) & (generation.quantile > self.threshold)
+        if not self.safeguards:
+            return unchanged, memory
+        if generation.deterministic:
+            return jnp.array(False), memory
+        population = generation.population
+        dependent = jax.lax.cond(
+            generation.number >= 2,
+            lambda: dependence.is_dependent(population.coordinates.T, population.distances),
+            lambda: jnp.array(True),
+        )
+        since = jnp.where(jnp.isnan(memory), generation.log_evidence, memory)
+        since = jnp.where(dependent, jnp.nan, since)
+        return unchanged & (since - generation.log_evidence >= _quiet_span(generation)), since
+
+
+def _quiet_span(generation: Generation) -> Array:
+    """By how much the log evidence must fall with no dependence in sight.
+
+    With k summaries the bias goes as evidence^(2/k). So it is k/2 times the change that the test
+    just misses, and takes a fall of (k/2)·log(k) to shrink to what one summary would leave.
+    """
+    log_shortfall = jnp.log(generation.tolerance / generation.population.distances)
+    # Hill's estimate of k, doubled because a sum of squares would halve it.
+    effective_size = 2 / jnp.minimum(log_shortfall, 10).mean()
+    size = jnp.clip(effective_size, 1, generation.summary_size)
+    return size / 2 * jnp.log(size / 1.5)
+
+
+@traced_fields
+@dataclass(frozen=True)
+class Collapsed(Stop):
+    """A simulator without noise has found its best fit, so its posterior would only shrink.
+
+    That is when every parameter's sd is below `precision` times both its value and its first
+    spread, or the tolerance is within ten times `precision` of the smallest distance seen.
+    """
+
+    precision: float = 1e-3
+    reason: ClassVar[str] = "collapsed"
+
+    def __post_init__(self) -> None:
+        set_field(self, "precision", real_number("precision", self.precision, 0, 0.1))
+
+    def is_met(self, generation: Generation) -> Array:
+        if not generation.deterministic:
+            return jnp.array(False)
+        population, first = generation.population, generation.first
+        mean, spread = geometry.mean_and_spread(population.values.T, population.weights)
+        # A median, since the first generation may have the prior's heavy tails.
+        first_spread = jax.vmap(weights.quantile, (0, None, None))(
+            jnp.abs(first.values - mean).T, first.weights, 0.5
+        )
+        # A best fit at zero has no leading digit to settle.
+        scale = jnp.clip(jnp.abs(mean), 1e-4 * first_spread, first_spread)
+        is_point = jnp.all(spread <= self.precision * scale)
+        best = jnp.min(
+            jnp.array([p.distances.min() for p in (population, generation.previous, first)])
+        )
+        # The second term keeps a constant added to the distance from passing for a floor.
+        room = jnp.minimum(generation.tolerance, first.distances.max() - best)
+        return is_point | (generation.tolerance - best < 10 * self.precision * room)
+
+
+@traced_fields
+@dataclass(frozen=True)
+class Tolerance(Stop):
+    """The tolerance has reached `target`. An adaptive schedule does not step past it."""
+
+    target: float
+    reason: ClassVar[str] = "target_tolerance"
+
+    def __post_init__(self) -> None:
+        set_field(self, "target", real_number("target", self.target, 0, math.inf, ends="[)"))
+
+    def is_met(self, generation: Generation) -> Array:
+        return generation.tolerance <= self.target
+
+
+@traced_fields
+@dataclass(frozen=True)
+class AcceptanceRate(Stop):
+    """A generation accepted less than `minimum`. One that runs at a tenth of it is abandoned."""
+
+    minimum: float = 1e-3
+    reason: ClassVar[str] = "acceptance_rate"
+
+    def __post_init__(self) -> None:
+        set_field(self, "minimum", real_number("minimum", self.minimum, 0, 1))
+
+    def is_met(self, generation: Generation) -> Array:
+        return generation.acceptance_rate < self.minimum
+
+
+@dataclass(frozen=True)
+class _Limit(Stop):
+    limit: float
+
+    def __post_init__(self) -> None:
+        # As a float it is traced, so another limit compiles nothing.
+        set_field(self, "limit", float(whole_number(type(self).__name__, self.limit)))
+
+
+@traced_fields
+@dataclass(frozen=True)
+class Generations(_Limit):
+    """`limit` generations are complete."""
+
+    reason: ClassVar[str] = "max_generations"
+
+    def is_met(self, generation: Generation) -> Array:
+        return generation.number >= self.limit
+
+
+@traced_fields
+@dataclass(frozen=True)
+class Simulations(_Limit):
+    """The same budget as `max_simulations`. The pure layer checks it only between generations."""
+
+    reason: ClassVar[str] = "max_simulations"
+
+    def is_met(self, generation: Generation) -> Array:
+        return generation.num_simulations >= self.limit
+
+
+@traced_fields
+@dataclass(frozen=True)
+class Seconds(Stop):
+    """The same budget as `max_seconds`. The pure layer has no clock, and refuses it."""
+
+    limit: float
+    reason: ClassVar[str] = "max_seconds"
+
+    def __post_init__(self) -> None:
+        set_field(self, "limit", real_number("Seconds", self.limit))
+
+    def is_met(self, generation: Generation) -> Array:
+        return jnp.array(False)
