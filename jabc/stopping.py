@@ -40,6 +40,11 @@ class Stop(abc.ABC):
         """`is_met`, with one number that is kept between generations and starts as NaN."""
         return self.is_met(generation), memory
 
+    @property
+    def _wanted_ess(self) -> float:
+        """Per particle. The last tolerance is run again while the recycled sample has less."""
+        return 0.0
+
     def __or__(self, other: "Stop") -> "Stop":
         if not isinstance(other, Stop):
             return NotImplemented
@@ -85,6 +90,10 @@ class Stable(Stop):
     def is_met(self, generation: Generation) -> Array:
         return self._check(generation, jnp.array(jnp.nan))[0]
 
+    @property
+    def _wanted_ess(self) -> float:
+        return 1.3 if self.safeguards else 0.0
+
     def _check(self, generation: Generation, memory: Array) -> tuple[Array, Array]:
         """The memory is the log evidence at which dependence was first no longer seen."""
         unchanged = (generation.number >= 3) & (generation.quantile > self.threshold)
@@ -93,9 +102,13 @@ class Stable(Stop):
         if generation.deterministic:
             return jnp.array(False), memory
         population = generation.population
+        # Each false alarm doubles the run's cost, so one that follows a quiet spell must be louder.
+        alarm_rate = jnp.where(jnp.isnan(memory), 0.025, 0.002)
         dependent = jax.lax.cond(
             generation.number >= 2,
-            lambda: dependence.is_dependent(population.coordinates.T, population.distances),
+            lambda: dependence.is_dependent(
+                population.coordinates.T, population.distances, alarm_rate
+            ),
             lambda: jnp.array(True),
         )
         since = jnp.where(jnp.isnan(memory), generation.log_evidence, memory)
@@ -113,7 +126,7 @@ def _quiet_span(generation: Generation) -> Array:
     # Hill's estimate of k, doubled because a sum of squares would halve it.
     effective_size = 2 / jnp.minimum(log_shortfall, 10).mean()
     size = jnp.clip(effective_size, 1, generation.summary_size)
-    return size / 2 * jnp.log(size / 1.5)
+    return 0.55 * size * jnp.log(size)
 
 
 @traced_fields
@@ -179,6 +192,10 @@ class AcceptanceRate(Stop):
 
     def is_met(self, generation: Generation) -> Array:
         return generation.acceptance_rate < self.minimum
+
+    @property
+    def _wanted_ess(self) -> float:
+        return 0.2
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,8 @@ from jax import Array
 
 from jabc.core import geometry
 
-# A false alarm costs one more generation.
-_FALSE_ALARM_RATE = 0.03
-_NEIGHBOUR_THRESHOLD = 3.3
+# In standard deviations. Under independence it is passed about once in 200.
+_NEIGHBOUR_THRESHOLD = 2.7
 _MAX_NEIGHBOUR_POINTS = 1024
 
 
@@ -39,14 +38,13 @@ def _directions(points: Array, frame: geometry.Frame) -> Array:
     return jnp.concatenate([standard, geometry.matmul(axes.T, standard), radius])
 
 
-def _has_trend(directions: Array, distance_ranks: Array) -> Array:
+def _trend_p_value(directions: Array, distance_ranks: Array) -> Array:
     """Neyman's smooth test along each direction, on four cosines of its rank."""
     angles = jnp.pi * _ranks(directions, 96)
     cosines = _standardise(jnp.cos(angles[:, None] * jnp.arange(1.0, 5.0)[:, None]))
     scores = jnp.sum(cosines * _standardise(distance_ranks), axis=-1)
     half_chi_square = jnp.sum(scores**2, axis=1).max() / (2 * distance_ranks.size)
-    p_value = jnp.exp(-half_chi_square) * (1 + half_chi_square)
-    return p_value * len(directions) < _FALSE_ALARM_RATE
+    return len(directions) * jnp.exp(-half_chi_square) * (1 + half_chi_square)
 
 
 def _has_clusters(points: Array, distance_ranks: Array) -> Array:
@@ -64,12 +62,12 @@ def _has_clusters(points: Array, distance_ranks: Array) -> Array:
     return agreement > _NEIGHBOUR_THRESHOLD * jnp.sqrt(2.0 * num_pairs)
 
 
-def is_dependent(points: Array, distances: Array) -> Array:
+def is_dependent(points: Array, distances: Array, false_alarm_rate: Array | float) -> Array:
     """Points are (d, n), in random order."""
     frame = geometry.Frame.of(points, jnp.full(distances.shape, 1 / distances.size))
     ranks = _ranks(distances, 512)
     return jax.lax.cond(
-        _has_trend(_directions(points, frame), ranks),
+        _trend_p_value(_directions(points, frame), ranks) < false_alarm_rate,
         lambda: jnp.array(True),
         lambda: _has_clusters(frame.whiten(points), ranks),
     )

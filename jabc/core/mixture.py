@@ -80,7 +80,8 @@ def maximise(
 ) -> tuple[Array, Array, Array]:
     """The M step: shares, means and scale matrices.
 
-    A component with few points borrows the pooled scale, so that none collapses onto one point.
+    A component with few points borrows the pooled scale, so that none collapses onto one point,
+    and is widened by about the error of its fit.
     """
     dimension, tiny = points.shape[0], jnp.finfo(points.dtype).eps ** 2
     membership = responsibilities * point_weights
@@ -89,10 +90,12 @@ def maximise(
     means = jnp.sum(pull[:, None, :] * points, axis=-1) / (pull.sum(axis=1)[:, None] + tiny)
     scatters = geometry.scatter(points - means[:, :, None], pull)
     sizes = weights.effective_size(membership)
-    borrowed = ((dimension + 2) / (dimension + 2 + sizes))[:, None, None]
+    prior_size = 1.5 * (dimension + 2)
+    borrowed = (prior_size / (prior_size + sizes))[:, None, None]
     own = jax.vmap(geometry.denoise)(scatters / shares[:, None, None], sizes + 1)
     pooled = jnp.sum(shares[:, None, None] * own, axis=0)
-    return shares, means, (1 - borrowed) * own + borrowed * pooled
+    inflation = 1 + borrowed * min(dimension, 8) / prior_size
+    return shares, means, inflation * ((1 - borrowed) * own + borrowed * pooled)
 
 
 def seed(key: Array, points: Array, point_weights: Array, num_components: int) -> Array:

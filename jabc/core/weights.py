@@ -20,8 +20,8 @@ def effective_size(weights: Array) -> Array:
 
 
 def truncate(weights: Array) -> Array:
-    """Normalised, with none above √n times the mean, so that no one point dictates a fit."""
-    weights = jnp.minimum(weights, weights.sum() / jnp.sqrt(jnp.sum(weights > 0)))
+    """Normalised, with none above 2√n times the mean, so that no one point dictates a fit."""
+    weights = jnp.minimum(weights, weights.sum() * 2 / weights.size**0.5)
     return weights / weights.sum()
 
 

@@ -35,7 +35,7 @@ def focus(population: Population, tolerance: Array) -> Array:
     """Weights that favour the particles within the next tolerance, as far as there are enough."""
     within = population.distances <= tolerance
     inner, outer = population.weights * within, population.weights * ~within
-    enough = 10 * (population.coordinates.shape[1] + 1)
+    enough = 15 * (population.coordinates.shape[1] + 1)
     outer_share = jnp.minimum(enough / (enough + within.sum()), outer.sum())
     tiny = jnp.finfo(inner.dtype).tiny
     mixed = inner * ((1 - outer_share) / (inner.sum() + tiny)) + outer * (

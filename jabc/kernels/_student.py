@@ -13,9 +13,10 @@ from jabc.core.bundle import set_field, traced_fields
 from jabc.core.population import Population
 from jabc.kernels._base import Kernel, focus
 
-_DEFENSIVE_SHARE = 0.05
-_DEFENSIVE_VARIANCE = 2.0
-_NUM_ITERATIONS = 8
+_DEFENSIVE_SHARE = 0.12
+# One would aim at the optimum, which in-sample weights overshoot.
+_BOOST_EXPONENT = 0.8
+_NUM_ITERATIONS = 6
 
 
 class _Proposal(NamedTuple):
@@ -52,7 +53,7 @@ class StudentMixture(Kernel):
 
         def improve(step: Array, carry: tuple) -> tuple:
             _, responsibilities, precisions, log_boost = carry
-            boosted, _ = weights.normalise(jnp.log(target) + log_boost)
+            boosted, _ = weights.normalise(jnp.log(target) + _BOOST_EXPONENT * log_boost)
             fitted = _defend(
                 *mixture.maximise(points, weights.truncate(boosted), responsibilities, precisions)
             )
@@ -82,8 +83,10 @@ class StudentMixture(Kernel):
 def _defend(shares: Array, means: Array, scales: Array) -> mixture.Mixture:
     """Put first a component that covers the whole last population."""
     dimension = means.shape[1]
+    # In many dimensions a slightly wider component already misses the particles.
+    variance = 1 + 5 / dimension**0.75
     return mixture.Mixture.of(
         jnp.append(_DEFENSIVE_SHARE, (1 - _DEFENSIVE_SHARE) * shares / shares.sum()),
         jnp.concatenate([jnp.zeros((1, dimension)), means]),
-        jnp.concatenate([_DEFENSIVE_VARIANCE * jnp.eye(dimension)[None], scales]),
+        jnp.concatenate([variance * jnp.eye(dimension)[None], scales]),
     )

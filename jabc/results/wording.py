@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jabc.core.errors import JabcWarning
 from jabc.results import statistics
 
 if TYPE_CHECKING:
@@ -30,6 +31,10 @@ _REASONS = {
     "max_seconds": f"the time is up. {_MAY_BE_WIDE}",
     "interrupted": f"it was interrupted; this is the last complete generation. {_MAY_BE_WIDE}",
 }
+
+
+class Caution(JabcWarning):
+    """A warning that the printed table repeats."""
 
 
 def cautions(posterior: "Posterior") -> list[str]:

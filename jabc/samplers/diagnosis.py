@@ -9,7 +9,7 @@ from jabc.core.errors import JabcError, JabcWarning
 from jabc.core.generation import Pending, Tally
 from jabc.core.observed import FLOAT64_ADVICE
 from jabc.results.posterior import Posterior
-from jabc.results.wording import cautions
+from jabc.results.wording import Caution, cautions
 
 _FAILURES_THAT_CONVINCE = 5000
 
@@ -80,12 +80,11 @@ def _is_at_resolution(posterior: Posterior) -> list[str]:
 
 
 def warn_of_weak_result(posterior: Posterior, settings: Any) -> None:
-    messages = cautions(posterior)
+    found: list[JabcWarning] = [Caution(message) for message in cautions(posterior)]
     blurred = [] if getattr(settings, "deterministic", False) else _is_at_resolution(posterior)
     if blurred:
-        messages.append(
-            f"The posterior of {blurred} is as narrow as float32 allows. {FLOAT64_ADVICE}"
-        )
-    for message in messages:
+        message = f"The posterior of {blurred} is as narrow as float32 allows. {FLOAT64_ADVICE}"
+        found.append(JabcWarning(message))
+    for warning in found:
         # Points at the line that called the sampler.
-        warnings.warn(message, JabcWarning, stacklevel=5)
+        warnings.warn(warning, stacklevel=5)

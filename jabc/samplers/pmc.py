@@ -15,6 +15,8 @@ from jabc.samplers import recycling
 from jabc.samplers.pmc_settings import ENGINE_REASONS, Settings
 from jabc.samplers.protocol import Algorithm, Report, Sample
 
+_MAX_REPEATS = 2
+
 
 class State(NamedTuple):
     """Everything that adapts. `report` and `population` are the last complete generation's."""
@@ -29,6 +31,9 @@ class State(NamedTuple):
     stop_memory: Array
     # Of the complete generations. A float, since 32 bits are too few to count a whole run.
     past_simulations: Array
+    # The reason that will end the run once its sample is large enough, and how often it has waited.
+    deferred_code: Array
+    num_repeats: Array
     # Zero while the run goes on; then one more than the index into `Settings.reasons`.
     stop_code: Array
 
@@ -56,6 +61,8 @@ def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> Sta
         archive=recycling.Archive.empty(prior, size, num_latest, proposal),
         stop_memory=jnp.full(len(settings.stops), jnp.nan, float),
         past_simulations=jnp.zeros(()),
+        deferred_code=jnp.int32(0),
+        num_repeats=jnp.int32(0),
         stop_code=jnp.int32(0),
     )
 
@@ -121,7 +128,9 @@ def _next_tolerance(settings: Settings, generation: Generation) -> Array:
 
 def _stop_code(settings: Settings, generation: Generation, memory: Array) -> tuple[Array, Array]:
     checks = [stop._check(generation, memory[i]) for i, stop in enumerate(settings.stops)]
-    met = dict(enumerate((is_met for is_met, _ in checks), start=len(ENGINE_REASONS) + 1))
+    # A stop that may be deferred must not hide one that may not.
+    order = sorted(range(len(checks)), key=lambda i: settings.stops[i]._wanted_ess > 0)
+    met = {len(ENGINE_REASONS) + 1 + i: checks[i][0] for i in order}
     if settings.is_fixed:
         engine = {"schedule_end": generation.number >= len(settings.schedule.tolerances)}  # type: ignore[attr-defined]
     else:
@@ -163,12 +172,37 @@ def _describe(
     )
 
 
+def _needs_more(settings: Settings, state: State) -> Array:
+    """Whether a run that is about to stop should first repeat its last tolerance.
+
+    A proposal fitted to the final posterior tames the few large weights that spoil an ESS.
+    """
+    wanted = [0.0] * (1 + len(ENGINE_REASONS)) + [stop._wanted_ess for stop in settings.stops]
+    if not settings.recycle or settings.is_fixed or not any(wanted):
+        return jnp.array(False)
+    wanted_ess = jnp.array(wanted)[state.stop_code] * settings.num_particles
+    return jax.lax.cond(
+        (wanted_ess > 0) & (state.num_repeats < _MAX_REPEATS),
+        lambda: weights.effective_size(finalize(settings, state).weights) < wanted_ess,
+        lambda: jnp.array(False),
+    )
+
+
 def close(settings: Settings, state: State, fit_key: Array) -> State:
     """Weigh the complete generation, test the stops, and open the next generation."""
     particles, population, report, num_draws = _weigh(settings, state)
     generation = _describe(settings, state, population, report)
     stop_code, stop_memory = _stop_code(settings, generation, state.stop_memory)
-    tolerance = _next_tolerance(settings, generation)
+    state = state._replace(
+        population=population,
+        report=report._replace(quantile=generation.quantile),
+        archive=state.archive.add(report.number == 1, particles, num_draws, state.proposal),
+        stop_memory=stop_memory,
+        past_simulations=generation.num_simulations,
+        stop_code=jnp.where(stop_code > 0, stop_code, state.deferred_code),
+    )
+    repeats = _needs_more(settings, state)
+    tolerance = jnp.where(repeats, report.tolerance, _next_tolerance(settings, generation))
     rates = [stop.minimum / 10 for stop in settings.stops_of(stopping.AcceptanceRate)]
     pending = state.pending._replace(
         number=report.number + 1,
@@ -180,12 +214,9 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
     return state._replace(
         pending=pending,
         proposal=settings.kernel.fit(fit_key, population, tolerance),
-        population=population,
-        report=report._replace(quantile=generation.quantile),
-        archive=state.archive.add(report.number == 1, particles, num_draws, state.proposal),
-        stop_memory=stop_memory,
-        past_simulations=generation.num_simulations,
-        stop_code=stop_code,
+        deferred_code=jnp.where(repeats, state.stop_code, 0),
+        num_repeats=state.num_repeats + repeats,
+        stop_code=jnp.where(repeats, 0, state.stop_code),
     )
 
 

@@ -1,0 +1,113 @@
+"""The commands and their options."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import typer
+
+import jabc
+from jabc.cli import model_file, output
+
+app = typer.Typer(
+    help="Bayesian inference from a simulator, with no tolerance to choose and no stop to tune.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+DEMOS: dict[str, Callable[[], jabc.models.Example]] = {
+    name.replace("_", "-"): getattr(jabc.models, name)
+    for name in jabc.models.__all__
+    if name != "Example"
+}
+
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of the random numbers.")]
+Particles = Annotated[int, typer.Option(help="Draws accepted in each generation.")]
+Tolerance = Annotated[
+    float | None, typer.Option(help="Run to this tolerance, not to the default stop.")
+]
+MaxSimulations = Annotated[float | None, typer.Option(metavar="N", help="A budget, such as 1e6.")]
+MaxSeconds = Annotated[float | None, typer.Option(help="A time limit, not counting compilation.")]
+Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
+Progress = Annotated[bool | None, typer.Option(help="Show a bar. By default, in a terminal.")]
+Json = Annotated[bool, typer.Option("--json", help="Print only the result, as JSON.")]
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(jabc.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print it.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) -> None:
+    if options["float64"]:
+        jax.config.update("jax_enable_x64", True)
+    tolerance = options["tolerance"]
+    with output.Reporter(options["as_json"]) as reporter:
+        model, observed = load()
+        reporter.posterior = jabc.pmc(
+            jax.random.key(options["seed"]),
+            model,
+            observed,
+            num_particles=options["particles"],
+            stop=None if tolerance is None else jabc.stopping.Tolerance(tolerance),
+            max_simulations=options["max_simulations"],
+            max_seconds=options["max_seconds"],
+            progress=options["progress"],
+        )
+
+
+@app.command()
+def demo(
+    context: typer.Context,
+    name: Annotated[str, typer.Argument(help=f"One of: {', '.join(DEMOS)}.")] = "gaussian-mixture",
+    seed: Seed = 0,
+    particles: Particles = 1000,
+    tolerance: Tolerance = None,
+    max_simulations: MaxSimulations = None,
+    max_seconds: MaxSeconds = None,
+    float64: Float64 = False,
+    progress: Progress = None,
+    as_json: Json = False,
+) -> None:
+    """Fit a ready-made model to its example data."""
+    build = DEMOS.get(name.lower().replace("_", "-"))
+    if build is None:
+        raise jabc.JabcError(f"There is no demo {name!r}; choose from {', '.join(DEMOS)}.")
+
+    def load() -> tuple[jabc.Model, Any]:
+        example = build()
+        return example, example.observed
+
+    _fit(load, context.params)
+
+
+@app.command()
+def run(
+    context: typer.Context,
+    model: Annotated[
+        Path, typer.Argument(help="Defines `model` and `observed`, or `build(path)`.")
+    ],
+    observed: Annotated[Path | None, typer.Option(help="The file that `build` is given.")] = None,
+    seed: Seed = 0,
+    particles: Particles = 1000,
+    tolerance: Tolerance = None,
+    max_simulations: MaxSimulations = None,
+    max_seconds: MaxSeconds = None,
+    float64: Float64 = False,
+    progress: Progress = None,
+    as_json: Json = False,
+) -> None:
+    """Fit the model in your own Python file."""
+    _fit(lambda: model_file.load(model, observed), context.params)
