@@ -20,7 +20,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jabc import kernels, schedules, stopping
+from jabc.backends import device
+from jabc.backends.batching import choose_batch_size
 from jabc.core import weights
+from jabc.core.algorithm import Job
 from jabc.core.arguments import random_key, whole_number
 from jabc.core.bundle import Bundle, bundle
 from jabc.core.errors import JabcError
@@ -28,7 +31,6 @@ from jabc.core.inspection import inspect
 from jabc.core.model import Model, problem_of
 from jabc.core.observed import conform
 from jabc.samplers import compiled
-from jabc.samplers.batching import choose_batch_size
 from jabc.samplers.pmc import PMC, State
 from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
 
@@ -68,18 +70,18 @@ class Sampler(NamedTuple):
     finalize: Callable[[State], Result]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=0)
 def _step(
-    bundled_problem: Bundle,
-    bundled_settings: Bundle,
-    batch_size: int,
+    layout: device.Layout,
+    problem: Bundle,
+    bundled: Bundle,
     max_batches: int,
     key: Array,
     state: State,
 ) -> tuple[State, Info]:
-    problem, settings = bundled_problem.open(), bundled_settings.open()
+    settings = bundled.open()
     num_batches = jnp.where(state.done, 0, max_batches)
-    pending, fit_key = compiled.advance(PMC, problem, settings, key, state, batch_size, num_batches)
+    pending, fit_key = device.fill(layout, problem, bundled, key, state, num_batches)
     code = settings.reasons.index(settings.hopeless_reason) + 1
     state = jax.lax.cond(
         pending.is_complete,
@@ -136,16 +138,14 @@ def pmc(
         problem.prior, signature, num_particles, schedule, kernel, stops, recycle, has_budget=False
     )
     bundles = bundle(problem), bundle(settings)
-    sizes = (
-        choose_batch_size(batch_size, settings.num_particles),
-        whole_number("batches_per_step", batches_per_step),
-    )
+    layout = device.Layout(PMC, choose_batch_size(batch_size, settings.num_particles))
+    max_batches = whole_number("batches_per_step", batches_per_step)
 
     def init(key: Array, observed: Any) -> State:
-        return compiled.init(PMC, *bundles, random_key(key), conform(observed, signature))
+        return compiled.init(Job(PMC, *bundles, random_key(key)), conform(observed, signature))
 
     def step(key: Array, state: State) -> tuple[State, Info]:
-        return _step(*bundles, *sizes, random_key(key), state)
+        return _step(layout, *bundles, max_batches, random_key(key), state)
 
     def finalize(state: State) -> Result:
         return _finalize(*bundles, state)

@@ -10,7 +10,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jabc.core import weights
+from jabc.core import dependence, weights
 from jabc.core.arguments import real_number, whole_number
 from jabc.core.bundle import set_field, traced_fields
 from jabc.core.errors import JabcError
@@ -63,6 +63,8 @@ class DensityRatio(Schedule):
         level = jnp.maximum(generation.quantile, survivors)
         # A step near one costs a whole generation, and changes too little to be noticed.
         level = jnp.clip(level, min(1 / self.initial_factor, 0.2), 0.5)
+        # Nor is there cause for a bold one once smaller distances select the same parameters.
+        level = jnp.where(generation.independence > dependence.LEVEL, 0.5, level)
         if generation.deterministic:
             # The ratio only repeats the last step, and the kernel can aim at the survivors.
             level = jnp.minimum(level, 0.2)

@@ -5,11 +5,10 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jabc.core import dependence, geometry, weights
+from jabc.core import dependence, geometry
 from jabc.core.arguments import real_number, whole_number
 from jabc.core.bundle import set_field, traced_fields
 from jabc.core.population import Generation
@@ -99,18 +98,9 @@ class Stable(Stop):
         unchanged = (generation.number >= 3) & (generation.quantile > self.threshold)
         if not self.safeguards:
             return unchanged, memory
-        if generation.deterministic:
-            return jnp.array(False), memory
-        population = generation.population
         # Each false alarm doubles the run's cost, so one that follows a quiet spell must be louder.
-        alarm_rate = jnp.where(jnp.isnan(memory), 0.025, 0.002)
-        dependent = jax.lax.cond(
-            generation.number >= 2,
-            lambda: dependence.is_dependent(
-                population.coordinates.T, population.distances, alarm_rate
-            ),
-            lambda: jnp.array(True),
-        )
+        level = jnp.where(jnp.isnan(memory), dependence.LEVEL, dependence.STRICT_LEVEL)
+        dependent = generation.independence < level
         since = jnp.where(jnp.isnan(memory), generation.log_evidence, memory)
         since = jnp.where(dependent, jnp.nan, since)
         return unchanged & (since - generation.log_evidence >= _quiet_span(generation)), since
@@ -149,10 +139,8 @@ class Collapsed(Stop):
             return jnp.array(False)
         population, first = generation.population, generation.first
         mean, spread = geometry.mean_and_spread(population.values.T, population.weights)
-        # A median, since the first generation may have the prior's heavy tails.
-        first_spread = jax.vmap(weights.quantile, (0, None, None))(
-            jnp.abs(first.values - mean).T, first.weights, 0.5
-        )
+        # A geometric mean, since the first generation may have the prior's heavy tails.
+        first_spread = jnp.exp(jnp.log(jnp.abs(first.values - mean)).mean(axis=0))
         # A best fit at zero has no leading digit to settle.
         scale = jnp.clip(jnp.abs(mean), 1e-4 * first_spread, first_spread)
         is_point = jnp.all(spread <= self.precision * scale)

@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except JabcError as error:
         message = str(error)
     except _UsageError as error:
-        message = f"{error.format_message()} See jabc --help."  # type: ignore[attr-defined]
+        message = f"{error.format_message().rstrip('.')}; see jabc --help."  # type: ignore[attr-defined]
     except (typer.Abort, KeyboardInterrupt):
         return 130
     print(f"jabc: {' '.join(message.split())}", file=sys.stderr)

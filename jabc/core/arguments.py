@@ -9,6 +9,8 @@ import numpy as np
 
 from jabc.core.errors import JabcError
 
+_GENERATOR = "threefry2x32"
+
 
 def _as_float(value: Any) -> float:
     """The value of a real scalar, or NaN for anything else."""
@@ -43,9 +45,11 @@ def real_number(
 def random_key(key: Any) -> jax.Array:
     if isinstance(key, jax.Array | np.ndarray):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key  # type: ignore[return-value]
+            if jax.random.key_impl(key) == _GENERATOR:
+                return key  # type: ignore[return-value]
+            return jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl=_GENERATOR)
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jax.numpy.asarray(key), impl=_GENERATOR)
     raise JabcError(
         f"key must be one JAX random key, such as jax.random.key(0), not a {type(key).__name__}"
         f" of shape {getattr(key, 'shape', ())}."

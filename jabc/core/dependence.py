@@ -10,8 +10,9 @@ from jax import Array
 
 from jabc.core import geometry
 
-# In standard deviations. Under independence it is passed about once in 200.
-_NEIGHBOUR_THRESHOLD = 2.7
+LEVEL, STRICT_LEVEL = 0.025, 0.002
+# In standard deviations. Independent samples pass it a few times in a thousand.
+_NEIGHBOUR_THRESHOLD = 3.3
 _MAX_NEIGHBOUR_POINTS = 1024
 
 
@@ -53,7 +54,7 @@ def _has_clusters(points: Array, distance_ranks: Array) -> Array:
     scores = _standardise(-jnp.log(distance_ranks[:_MAX_NEIGHBOUR_POINTS]))
     dimension, size = points.shape
     probes = geometry.square_distances(points, points[:, :64])
-    nearest = jnp.where(jnp.eye(*probes.shape, dtype=bool), jnp.inf, probes).min(axis=1)
+    nearest = jnp.where(jnp.eye(len(probes), size, dtype=bool), jnp.inf, probes).min(axis=1)
     # A ball that holds about twenty points.
     square_radius = jnp.exp(jnp.log(nearest + 1e-12).mean()) * 36 ** (2 / dimension)
     are_near = geometry.square_distances(points, points) < square_radius
@@ -62,12 +63,13 @@ def _has_clusters(points: Array, distance_ranks: Array) -> Array:
     return agreement > _NEIGHBOUR_THRESHOLD * jnp.sqrt(2.0 * num_pairs)
 
 
-def is_dependent(points: Array, distances: Array, false_alarm_rate: Array | float) -> Array:
-    """Points are (d, n), in random order."""
+def p_value(points: Array, distances: Array) -> Array:
+    """Small if the distances depend on the points (d, n), which are in random order."""
     frame = geometry.Frame.of(points, jnp.full(distances.shape, 1 / distances.size))
     ranks = _ranks(distances, 512)
+    trend = jnp.minimum(_trend_p_value(_directions(points, frame), ranks), 1)
     return jax.lax.cond(
-        _trend_p_value(_directions(points, frame), ranks) < false_alarm_rate,
-        lambda: jnp.array(True),
-        lambda: _has_clusters(frame.whiten(points), ranks),
+        trend < STRICT_LEVEL,
+        lambda: trend,
+        lambda: jnp.where(_has_clusters(frame.whiten(points), ranks), 0, trend),
     )

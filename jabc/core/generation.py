@@ -4,13 +4,14 @@ A draw's randomness depends only on its index within the generation, and draws a
 that order. So neither the batch size nor the back end changes which draws are kept.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jabc.core import weights
+from jabc.core import streams, weights
 from jabc.core.population import Population
 from jabc.core.prior import Prior
 
@@ -71,21 +72,21 @@ class Particles(NamedTuple):
 class Tally(NamedTuple):
     """Counts within one generation. Only `simulations` includes a batch's surplus."""
 
-    accepted: Array
-    simulations: Array
-    used: Array
+    accepted: Any
+    simulations: Any
+    used: Any
     # Includes the proposals outside the prior's support, which the evidence needs.
-    proposals: Array
-    failed: Array
+    proposals: Any
+    failed: Any
     # Draws at exactly the tolerance that were let go to make room.
-    dropped: Array
+    dropped: Any
     # Signs of a mistake in the model, for the driver to report.
-    negative_distances: Array
-    bad_prior_draws: Array
+    negative_distances: Any
+    bad_prior_draws: Any
 
-    @classmethod
-    def zero(cls) -> "Tally":
-        return cls(*(jnp.zeros((), jnp.int32) for _ in cls._fields))
+
+def no_counts() -> Array:
+    return jnp.zeros(len(Tally._fields), jnp.int32)
 
 
 class Pending(NamedTuple):
@@ -98,7 +99,8 @@ class Pending(NamedTuple):
     # It is abandoned once its acceptance rate is clearly below this.
     hopeless_rate: Array
     particles: Particles
-    tally: Tally
+    # The tally as one vector, which costs one kernel and one transfer.
+    counts: Array
 
     @classmethod
     def first(
@@ -112,8 +114,12 @@ class Pending(NamedTuple):
             min_draws=jnp.asarray(min_draws, jnp.int32),
             hopeless_rate=jnp.asarray(hopeless_rate, real),
             particles=particles,
-            tally=Tally.zero(),
+            counts=no_counts(),
         )
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(*self.counts)
 
     @property
     def is_complete(self) -> Array:
@@ -152,8 +158,7 @@ def salt_of(key: Array) -> Array:
 
 def generation_keys(key: Array, salt: Array, number: Array) -> Array:
     """Keys for a generation's proposals, its simulations, and the fit that follows it."""
-    key = jax.random.fold_in(key, salt)
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, 3 * number + jnp.arange(3))
+    return streams.derive(streams.derive(key, salt), 3 * number + jnp.arange(3))
 
 
 def propose(
@@ -165,16 +170,18 @@ def propose(
     """
     unconstrained = source.kernel is None or source.kernel.unconstrained
     is_first = pending.number == 1
-    keys_of = jax.vmap(jax.random.fold_in, (None, 0))
     decode = jax.vmap(lambda point: prior.decode(point, unconstrained))
 
-    def draw(attempt: Array | int) -> Array:
-        draw_keys = keys_of(jax.random.fold_in(keys[0], attempt), indices)
-        from_prior = jax.vmap(lambda key: prior.sample(key, unconstrained))
+    def from_prior(key: Array) -> Array:
+        site_keys = streams.keys(key, indices, prior.num_keys)
+        return jax.vmap(lambda own: prior.sample(own, unconstrained), 1)(site_keys)
+
+    def draw(attempt: Array) -> Array:
+        key = streams.derive(keys[0], attempt)
         if source.kernel is None:
-            return from_prior(draw_keys)
-        from_kernel = jax.vmap(lambda key: source.kernel.sample(key, source.proposal))
-        return jax.lax.cond(is_first, from_prior, from_kernel, draw_keys)
+            return from_prior(key)
+        from_kernel = functools.partial(source.kernel._sample_batch, source.proposal, indices)
+        return jax.lax.cond(is_first, from_prior, from_kernel, key)
 
     def redraw(carry: tuple[Array, Batch]) -> tuple[Array, Batch]:
         attempt, old = carry
@@ -204,7 +211,7 @@ def propose(
         is_valid=jnp.zeros(size, bool),
     )
     _, batch = jax.lax.while_loop(is_unfinished, redraw, (jnp.zeros((), jnp.int32), blank))
-    return batch, keys_of(keys[1], indices)
+    return batch, streams.keys(keys[1], indices)[0]
 
 
 def absorb(pending: Pending, batch: Batch, distances: Array) -> Pending:
@@ -218,19 +225,18 @@ def absorb(pending: Pending, batch: Batch, distances: Array) -> Pending:
     capacity = len(pending.particles.rows)
     rows = pending.particles.rows.at[jnp.where(is_kept, slots, capacity)].set(new.rows, mode="drop")
     counts = Tally(
-        accepted=is_within,
-        simulations=jnp.zeros_like(is_used),
+        accepted=is_kept,
+        simulations=jnp.ones_like(is_used),
         used=is_used,
-        proposals=batch.attempts,
-        failed=batch.is_valid & jnp.isnan(distances),
+        proposals=is_used * batch.attempts,
+        failed=is_used & batch.is_valid & jnp.isnan(distances),
         dropped=jnp.zeros_like(is_used),
         # Rounding can leave a proper distance just below zero.
         negative_distances=distances < -1e-5,
         bad_prior_draws=(pending.number == 1) & (batch.attempts > 1),
     )
-    sums = jnp.sum(jnp.where(is_used, jnp.stack(counts), 0), axis=1, dtype=jnp.int32)
-    tally = Tally(*(jnp.stack(tally) + sums))._replace(simulations=tally.simulations + order.size)
-    return pending._replace(particles=Particles(rows), tally=tally)
+    sums = jnp.stack([count.astype(jnp.int32) for count in counts]).sum(axis=1, dtype=jnp.int32)
+    return pending._replace(particles=Particles(rows), counts=pending.counts + sums)
 
 
 def select_best(pending: Pending, size: int) -> tuple[Particles, Array, Array]:

@@ -3,6 +3,8 @@
 Points have the parameter axis first, which XLA vectorises several times better.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,12 +21,15 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def fold(operation: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
+    """Reduce over a short axis term by term, which XLA vectorises along the long one."""
+    return functools.reduce(operation, jnp.unstack(array, axis=axis))
+
+
 def scatter(offsets: Array, weights: Array) -> Array:
     """The weighted sum of the outer products of offsets (..., d, n)."""
     weighted = offsets * weights[..., None, :]
-    if offsets.shape[-2] <= 4:
-        return jnp.sum(weighted[..., :, None, :] * offsets[..., None, :, :], axis=-1)
-    return matmul(weighted, offsets.mT)
+    return jnp.einsum("...in,...jn->...ij", weighted, offsets, precision="highest")
 
 
 def square_distances(points: Array, centres: Array) -> Array:
@@ -108,9 +113,8 @@ class Frame(NamedTuple):
     def whiten(self, points: Array) -> Array:
         return matmul(self.inverse, (points - self.centre[:, None]) / self.spread[:, None])
 
-    def restore(self, point: Array) -> Array:
-        """Undoes `whiten` for one point."""
-        return self.centre + self.spread * matmul(self.factor, point[:, None])[:, 0]
+    def restore(self, points: Array) -> Array:
+        return self.centre[:, None] + self.spread[:, None] * matmul(self.factor, points)
 
     @property
     def log_volume(self) -> Array:

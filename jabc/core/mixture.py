@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jabc.core import geometry, weights
+from jabc.core import geometry, streams, weights
 
 
 def degrees_of_freedom(dimension: int) -> int:
@@ -27,19 +27,20 @@ class Mixture(NamedTuple):
     def of(cls, shares: Array, means: Array, scales: Array) -> "Mixture":
         return cls(shares, means, *geometry.factorise(scales))
 
-    def sample(self, key: Array) -> Array:
-        """One draw."""
+    def sample(self, key: Array, indices: Array) -> Array:
+        """Points (d, n), each of which depends only on the key and its own index."""
         dimension = self.means.shape[1]
         dof = degrees_of_freedom(dimension)
-        # One call for all the randomness: each call is a loop of its own on CPU.
-        uniform = jax.random.uniform(key, (dimension + dof // 2 + 1,))
-        # Half a step keeps the draws off zero, and symmetric.
-        uniform += jnp.finfo(uniform.dtype).eps / 2
+        uniform = streams.uniforms(key, indices, dimension + dof // 2 + 1)
         normal = math.sqrt(2) * jax.lax.erf_inv(2 * uniform[:dimension] - 1)
-        chi_square = -2 * jnp.log(uniform[dimension:-1]).sum()
-        component = weights.pick(jnp.cumsum(self.shares), uniform[-1])
-        offset = geometry.matmul(self.factors[component], normal[:, None])[:, 0]
-        return self.means[component] + offset * jnp.sqrt(dof / chi_square)
+        chi_square = -2 * geometry.fold(jnp.add, jnp.log(uniform[dimension:-1]))
+        offsets = geometry.matmul(self.factors, normal * jnp.sqrt(dof / chi_square))
+        candidates = self.means[:, :, None] + offsets
+        points, passed = candidates[0], self.shares[0]
+        for component in range(1, len(self.shares)):
+            points = jnp.where(uniform[-1] >= passed, candidates[component], points)
+            passed += self.shares[component]
+        return points
 
     def expect(self, points: Array) -> "Expectation":
         """The E step, on points (d, n)."""
@@ -51,12 +52,12 @@ class Mixture(NamedTuple):
             - dimension / 2 * math.log(dof * math.pi)
         )
         standard = geometry.matmul(self.inverses, points - self.means[:, :, None])
-        stretch = 1 + sum(standard[:, i] ** 2 for i in range(dimension)) / dof
+        stretch = 1 + geometry.fold(jnp.add, standard**2, axis=1) / dof
         log_heights = constant + jnp.log(self.shares) - geometry.log_determinant(self.factors)
         log_terms = log_heights[:, None] - (dof + dimension) / 2 * jnp.log(stretch)
-        largest = jnp.maximum(log_terms.max(axis=0), jnp.finfo(points.dtype).min)
+        largest = jnp.maximum(geometry.fold(jnp.maximum, log_terms), jnp.finfo(points.dtype).min)
         terms = jnp.exp(log_terms - largest)
-        total = terms.sum(axis=0)
+        total = geometry.fold(jnp.add, terms)
         return Expectation(
             log_density=largest + jnp.log(total),
             responsibilities=terms / jnp.maximum(total, 1),
@@ -87,7 +88,7 @@ def maximise(
     membership = responsibilities * point_weights
     shares = membership.sum(axis=1) + tiny
     pull = membership * precisions
-    means = jnp.sum(pull[:, None, :] * points, axis=-1) / (pull.sum(axis=1)[:, None] + tiny)
+    means = geometry.matmul(pull, points.T) / (pull.sum(axis=1)[:, None] + tiny)
     scatters = geometry.scatter(points - means[:, :, None], pull)
     sizes = weights.effective_size(membership)
     prior_size = 1.5 * (dimension + 2)
@@ -114,6 +115,6 @@ def seed(key: Array, points: Array, point_weights: Array, num_components: int) -
     labels = jnp.arange(num_components)
     start = jnp.full(points.shape[1], jnp.inf), jnp.zeros(points.shape[1], labels.dtype)
     (_, assigned), _ = jax.lax.scan(
-        add_centre, start, (labels, jax.random.uniform(key, labels.shape))
+        add_centre, start, (labels, streams.uniforms(key, labels, 1)[0])
     )
     return (assigned == labels[:, None]).astype(points.dtype)

@@ -79,8 +79,8 @@ def conform(observed: Any, signature: Signature) -> Any:
         parts = structure.flatten_up_to(observed)
     except (ValueError, TypeError):
         raise JabcError(
-            f"The simulator returns {structure.unflatten(signature.shapes)} (by shape), but observed"
-            f" is {observed!r:.80}. Pass the raw data, arranged as the simulator arranges them."
+            f"The simulator returns {structure.unflatten(signature.shapes)} (by shape), but"
+            f" observed is {observed!r:.80}. Pass the raw data, arranged as the simulator arranges them."
         ) from None
     paths = jax.tree.leaves_with_path(structure.unflatten(range(len(parts))))
     arrays = []

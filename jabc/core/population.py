@@ -37,6 +37,8 @@ class Generation(NamedTuple):
         log_evidence: The log of P(distance ≤ tolerance).
         quantile: One over the largest density ratio of `population` to `previous`. NaN unless a
             strategy of the run sets `uses_density_ratio`.
+        independence: The p-value that, within `population`, the distance is independent of the
+            parameters. NaN when `quantile` is.
         deterministic: Whether the simulator ignores its key. A Python bool.
         summary_size: How many numbers the summary has. A Python int.
     """
@@ -50,5 +52,6 @@ class Generation(NamedTuple):
     num_simulations: Array
     log_evidence: Array
     quantile: Array
+    independence: Array
     deterministic: bool
     summary_size: int

@@ -172,10 +172,15 @@ class Prior:
     def num_values(self) -> int:
         return sum(math.prod(site.shape) for site in self.sites)
 
-    def sample(self, key: Array, unconstrained: bool) -> Array:
-        """The coordinates of a draw from the prior."""
+    @property
+    def num_keys(self) -> int:
+        """An integer needs a second key, for its place within its cell."""
+        return sum(1 + (site.dtype_kind is int) for site in self.sites)
+
+    def sample(self, site_keys: Array, unconstrained: bool) -> Array:
+        """The coordinates of a draw from the prior, given `num_keys` keys."""
         sites = {site.name: site for site in self.sites}
-        keys = iter(jax.random.split(key, 2 * len(sites)))
+        keys = (site_keys[index] for index in range(self.num_keys))
         parts = []
 
         def visit(name: str, distribution: Any) -> Array:
@@ -243,4 +248,4 @@ def _decode_site(
     if site.dtype_kind is int:
         value = value.astype(int)
     log_prob = jnp.where(inside, distribution.log_prob(value), -jnp.inf)
-    return value, sum(jnp.where(is_free, term, 0).sum() for term in (log_prob, log_jacobian))
+    return value, jnp.where(is_free, log_prob, 0).sum() + jnp.where(is_free, log_jacobian, 0).sum()

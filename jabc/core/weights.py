@@ -27,8 +27,7 @@ def truncate(weights: Array) -> Array:
 
 def pick(cumulative: Array, uniform: Array) -> Array:
     """The index that a uniform draw selects, given the cumulative weights."""
-    method = "compare_all" if cumulative.size <= 32 else "scan"
-    index = jnp.searchsorted(cumulative, uniform * cumulative[-1], side="right", method=method)
+    index = jnp.searchsorted(cumulative, uniform * cumulative[-1], side="right")
     return jnp.minimum(index, cumulative.size - 1)
 
 

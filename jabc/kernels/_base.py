@@ -3,9 +3,11 @@
 import abc
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jabc.core import streams
 from jabc.core.population import Population
 
 
@@ -29,6 +31,10 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def log_prob(self, proposal: Any, coordinates: Array) -> Array:
         """The normalised log density of `sample` at coordinates (n, d)."""
+
+    def _sample_batch(self, proposal: Any, indices: Array, key: Array) -> Array:
+        """(n, d), where each row depends only on the key and its own index."""
+        return jax.vmap(self.sample, (0, None))(streams.keys(key, indices)[0], proposal)
 
 
 def focus(population: Population, tolerance: Array) -> Array:

@@ -36,6 +36,9 @@ class _Ancestors(NamedTuple):
     def pick(self, key: Array) -> Array:
         return self.centres[:, weights.pick(self.cumulative, jax.random.uniform(key))]
 
+    def restore(self, point: Array) -> Array:
+        return self.frame.restore(point[:, None])[:, 0]
+
     def log_prob(self, log_move: Callable[[Array], Array], coordinates: Array) -> Array:
         """`log_move` takes the offsets (d, n) of one point from all the centres."""
         log_weights = jnp.log(self.weights)
@@ -55,7 +58,7 @@ def _log_normal(squares: Array, dimension: int) -> Array:
 
 
 def _square_norms(offsets: Array) -> Array:
-    return sum((row**2 for row in offsets[1:]), offsets[0] ** 2)
+    return geometry.fold(jnp.add, offsets**2)
 
 
 @traced_fields
@@ -76,7 +79,7 @@ class Gaussian(Kernel):
     def sample(self, key: Array, proposal: _Ancestors) -> Array:
         pick_key, move_key = jax.random.split(key)
         centre = proposal.pick(pick_key)
-        return proposal.frame.restore(centre + jax.random.normal(move_key, centre.shape))
+        return proposal.restore(centre + jax.random.normal(move_key, centre.shape))
 
     def log_prob(self, proposal: _Ancestors, coordinates: Array) -> Array:
         return proposal.log_prob(
@@ -121,7 +124,7 @@ class Uniform(Kernel):
         pick_key, move_key = jax.random.split(key)
         centre = proposal.pick(pick_key)
         move = jax.random.uniform(move_key, centre.shape, minval=-1, maxval=1)
-        return proposal.frame.restore(centre + move)
+        return proposal.restore(centre + move)
 
     def log_prob(self, proposal: _Ancestors, coordinates: Array) -> Array:
         frame = proposal.frame
@@ -155,7 +158,7 @@ class LocalCovariance(Kernel):
         pick_key, move_key = jax.random.split(key)
         centre = proposal.pick(pick_key)
         noise = jax.random.normal(move_key, (centre.size + 1,))
-        return proposal.frame.restore(centre + noise[1:] + noise[0] * centre)
+        return proposal.restore(centre + noise[1:] + noise[0] * centre)
 
     def log_prob(self, proposal: _Ancestors, coordinates: Array) -> Array:
         lengths = _square_norms(proposal.centres)

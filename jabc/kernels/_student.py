@@ -16,7 +16,7 @@ from jabc.kernels._base import Kernel, focus
 _DEFENSIVE_SHARE = 0.12
 # One would aim at the optimum, which in-sample weights overshoot.
 _BOOST_EXPONENT = 0.8
-_NUM_ITERATIONS = 6
+_NUM_ITERATIONS = 5
 
 
 class _Proposal(NamedTuple):
@@ -73,7 +73,10 @@ class StudentMixture(Kernel):
         return _Proposal(frame, jax.lax.fori_loop(0, _NUM_ITERATIONS, improve, start)[0])
 
     def sample(self, key: Array, proposal: _Proposal) -> Array:
-        return proposal.frame.restore(proposal.mixture.sample(key))
+        return self._sample_batch(proposal, jnp.arange(1), key)[0]
+
+    def _sample_batch(self, proposal: _Proposal, indices: Array, key: Array) -> Array:
+        return proposal.frame.restore(proposal.mixture.sample(key, indices)).T
 
     def log_prob(self, proposal: _Proposal, coordinates: Array) -> Array:
         points = proposal.frame.whiten(coordinates.T)

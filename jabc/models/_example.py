@@ -25,7 +25,7 @@ class Example(Model):
         self._reference = reference
 
     def reference(self, observed: Any = None) -> dict[str, Any]:
-        """Each parameter's exact posterior, as a NumPyro distribution; by default for `observed`."""
+        """Each exact marginal posterior, as a NumPyro distribution; by default of `observed`."""
         if self._reference is None:
             raise JabcError("This model's posterior has no closed form, so it has no reference.")
         return self._reference(self.observed if observed is None else observed)

@@ -47,7 +47,7 @@ def _summarise(basis: Array, scatter: Array, velocity: Array) -> Array:
 def _simulated_star() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     time, error = np.sort(rng.uniform(0, 200, 40)), rng.uniform(2, 4, 40)
-    signal = radial_velocity(time, 12.3, 50.0, 0.2, 1.0, 2.0)
+    signal = np.asarray(radial_velocity(time, 12.3, 50.0, 0.2, 1.0, 2.0))
     return time, signal + rng.normal(0, np.hypot(error, 4)), error
 
 

@@ -19,12 +19,15 @@ from jabc.models._ode import solve_populations
 
 # Far from any data, yet its square can be summed in float32.
 SATURATED = 1e6
-_MAX_STEP = 0.12
+_MAX_STEP = 0.01
 _EXAMPLE_NOISE = 0.5
 
 
 def lotka_volterra(
-    times: Sequence[float] = (1.0, 3.0, 5.0, 7.0, 9.0, 11.0, 13.0, 15.0), *, noise: float = 0.0
+    times: Sequence[float] = (1.0, 3.0, 5.0, 7.0, 9.0, 11.0, 13.0, 15.0),
+    *,
+    noise: float = 0.0,
+    max_step: float = _MAX_STEP,
 ) -> Example:
     """a, b ~ U(−10, 10); prey and predators, shape (len(times), 2); the sum of squared errors.
 
@@ -32,14 +35,16 @@ def lotka_volterra(
 
     Args:
         times: Increasing, from the initial state (1, 0.5) at time 0.
-        noise: The sd of errors that the simulator adds. Toni et al. add none, and Simola et al. 0.5.
+        noise: The sd of errors that the simulator adds. Toni et al. add none, Simola et al. 0.5.
+        max_step: Of the Runge-Kutta solver. The default follows the spikes that large a and b make.
+            Near a = b = 1, a step of 0.1 is right to 10⁻⁴ and ten times faster.
     """
     noise = real_number("noise", noise, ends="[)")
     try:
         times = tuple(float(time) for time in times)
     except (TypeError, ValueError):
         raise JabcError(f"times must be a list of numbers, not {times!r}.") from None
-    solve = _solver(times)
+    solve = _solver(times, real_number("max_step", max_step))
     errors = np.random.default_rng(0).normal(0, _EXAMPLE_NOISE, (len(times), 2))
     return Example(
         {"a": dist.Uniform(-10.0, 10.0), "b": dist.Uniform(-10.0, 10.0)},
@@ -50,9 +55,9 @@ def lotka_volterra(
 
 
 @cache
-def _solver(times: tuple[float, ...]) -> Callable[..., Array]:
+def _solver(times: tuple[float, ...], max_step: float) -> Callable[..., Array]:
     """One function for each set of times, so that equal models share their compiled code."""
-    return jax.jit(partial(trajectory, times=times))
+    return jax.jit(partial(trajectory, times=times, max_step=max_step))
 
 
 def _simulate(
@@ -68,11 +73,10 @@ def _sum_of_squares(simulated: Array, observed: Array) -> Array:
     return jnp.sum((simulated - observed) ** 2)
 
 
-def trajectory(a: ArrayLike, b: ArrayLike, times: Sequence[float]) -> Array:
+def trajectory(
+    a: ArrayLike, b: ArrayLike, times: Sequence[float], max_step: float = _MAX_STEP
+) -> Array:
     """Prey x and predators y under x′ = ax − xy, y′ = bxy − y, from (1, 0.5) at time 0.
-
-    The error is below 10⁻⁴ near a = b = 1, up to time 15. The step is too long to follow the
-    spikes of draws with b > 0 and a above about 3, whose values are only roughly right.
 
     Args:
         a, b: one draw's scalars; use `jax.vmap` for many.
@@ -83,28 +87,33 @@ def trajectory(a: ArrayLike, b: ArrayLike, times: Sequence[float]) -> Array:
         swings too violently for the fixed step, both columns hold `SATURATED`.
     """
     dtype = jnp.promote_types(jnp.result_type(a, b, float), jnp.float32)
-    return _trajectory(jnp.asarray(a, dtype), jnp.asarray(b, dtype), times)
+    return _trajectory(jnp.asarray(a, dtype), jnp.asarray(b, dtype), times, max_step)
 
 
-def _integrate(a: Array, b: Array, times: Sequence[float]) -> Array:
+def _integrate(a: Array, b: Array, times: Sequence[float], max_step: float) -> Array:
     return solve_populations(
         lambda x, y: (x * (a - y), y * (b * x - 1)),
         (jnp.ones_like(a), jnp.full_like(a, 0.5)),
         times,
-        max_step=_MAX_STEP,
+        max_step=max_step,
         ceiling=SATURATED,
     )
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _trajectory(a: Array, b: Array, times: Sequence[float]) -> Array:
-    return _integrate(a, b, times)
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _trajectory(a: Array, b: Array, times: Sequence[float], max_step: float) -> Array:
+    return _integrate(a, b, times, max_step)
 
 
 @_trajectory.defjvp
 def _trajectory_jvp(
-    times: Sequence[float], primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    times: Sequence[float],
+    max_step: float,
+    primals: tuple[Array, Array],
+    tangents: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     # Reverse mode through a step that overflowed gives 0 × ∞; forward mode discards that step.
-    by_a, by_b = jax.jacfwd(partial(_integrate, times=times), argnums=(0, 1))(*primals)
-    return _trajectory(*primals, times), by_a * tangents[0] + by_b * tangents[1]
+    by_a, by_b = jax.jacfwd(partial(_integrate, times=times, max_step=max_step), argnums=(0, 1))(
+        *primals
+    )
+    return _trajectory(*primals, times, max_step), by_a * tangents[0] + by_b * tangents[1]

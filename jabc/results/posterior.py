@@ -1,6 +1,6 @@
 """What every sampler returns."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import jax
@@ -27,6 +27,7 @@ class Posterior:
         log_evidence_error: Its standard error.
         stop_reason: A short, stable code, which the table puts in words.
         history: A record of each generation.
+        settings: The sampler and its choices, as text and numbers.
     """
 
     particles: dict[str, np.ndarray]
@@ -39,6 +40,7 @@ class Posterior:
     log_evidence_error: float | None = None
     stop_reason: str | None = None
     history: tuple[GenerationRecord, ...] = ()
+    settings: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         weights = np.asarray(self.weights, float)

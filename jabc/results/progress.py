@@ -19,9 +19,9 @@ class ProgressBar:
         self._enabled = _is_watched() if enabled is None else enabled
         self._num_printed = 0
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> "ProgressBar":
         if not self._enabled:
-            return
+            return self
         from rich import progress
         from rich.console import Console
 
@@ -37,6 +37,7 @@ class ProgressBar:
         )
         self._task = self._bar.add_task("compiling", total=None)
         self._bar.start()
+        return self
 
     def __exit__(self, *exception: Any) -> None:
         if self._enabled:

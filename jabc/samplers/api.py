@@ -1,27 +1,26 @@
 """The samplers as users call them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jabc import kernels, schedules, stopping
-from jabc.core.arguments import random_key, real_number, whole_number
+from jabc.backends.batching import choose_batch_size
+from jabc.backends.mesh import DeviceMesh
+from jabc.core.arguments import real_number, whole_number
 from jabc.core.errors import JabcError
 from jabc.core.generation import MAX_PROPOSALS, STALL_RATE
-from jabc.core.inspection import Signature, inspect
-from jabc.core.model import Model, Problem, problem_of
-from jabc.core.observed import conform
+from jabc.core.inspection import inspect
+from jabc.core.model import Model, problem_of
 from jabc.results.posterior import Posterior
-from jabc.results.progress import ProgressBar
 from jabc.samplers import rejection as pure_rejection
-from jabc.samplers.batching import choose_batch_size
-from jabc.samplers.compiled import Compiled
-from jabc.samplers.driver import Budget, Driver
+from jabc.samplers.driver import Budget
+from jabc.samplers.launch import Execution, launch
 from jabc.samplers.pmc import PMC
 from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
-from jabc.samplers.protocol import Algorithm
 
 
 def pmc(
@@ -37,6 +36,7 @@ def pmc(
     max_simulations: int | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Posterior:
     """ABC population Monte Carlo that chooses its own tolerances and stops by itself.
@@ -56,6 +56,7 @@ def pmc(
         max_simulations: Never exceeded.
         max_seconds: Not counting compilation.
         batch_size: Simulations run at once. It changes speed and memory, not the accepted draws.
+        devices: JAX devices to spread each batch over, such as `jax.devices()`.
         progress: Show a bar on standard error. By default, in a terminal or a notebook.
 
     >>> import jax, jabc
@@ -73,8 +74,10 @@ def pmc(
     )
     first_draws = max(settings.first_draws, settings.num_particles)
     _require_budget(budget.max_simulations, first_draws)
+    mesh = DeviceMesh.of(devices)
     batch_size = choose_batch_size(batch_size, settings.num_particles, budget.max_simulations)
-    return _sample(PMC, problem, signature, settings, key, observed, batch_size, budget, progress)
+    execution = Execution(budget, batch_size, mesh, progress)
+    return launch(PMC, problem, signature, settings, key, observed, execution)
 
 
 def rejection(
@@ -88,6 +91,7 @@ def rejection(
     max_simulations: int | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Plain ABC from the prior. Give exactly one of `tolerance` and `num_simulations`.
@@ -124,10 +128,8 @@ def rejection(
         num_draws=np.int32(num_draws),
         stall_rate=0.0 if budget.is_limited else STALL_RATE,
     )
-    signature = inspect(problem)
-    return _sample(
-        algorithm, problem, signature, settings, key, observed, batch_size, budget, progress
-    )
+    execution = Execution(budget, batch_size, DeviceMesh.of(devices), progress)
+    return launch(algorithm, problem, inspect(problem), settings, key, observed, execution)
 
 
 def _budget(max_simulations: Any, max_seconds: Any, stops: tuple[stopping.Stop, ...]) -> Budget:
@@ -143,22 +145,6 @@ def _budget(max_simulations: Any, max_seconds: Any, stops: tuple[stopping.Stop, 
 def _require_budget(max_simulations: float, first_draws: int) -> None:
     if max_simulations < first_draws:
         raise JabcError(
-            f"The budget of {max_simulations:,.0f} simulations is less than the {first_draws:,} that"
-            " the first population needs. Raise max_simulations, or lower num_particles."
+            f"The budget of {max_simulations:,.0f} simulations is less than the {first_draws:,}"
+            " that the first population needs. Raise max_simulations, or lower num_particles."
         )
-
-
-def _sample(
-    algorithm: Algorithm,
-    problem: Problem,
-    signature: Signature,
-    settings: Any,
-    key: Any,
-    observed: Any,
-    batch_size: int,
-    budget: Budget,
-    progress: bool | None,
-) -> Posterior:
-    sampler = Compiled(algorithm, problem, settings, random_key(key))
-    observed = conform(observed, signature)
-    return Driver(sampler, batch_size, budget, ProgressBar(progress)).sample(observed)

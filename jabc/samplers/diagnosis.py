@@ -87,4 +87,4 @@ def warn_of_weak_result(posterior: Posterior, settings: Any) -> None:
         found.append(JabcWarning(message))
     for warning in found:
         # Points at the line that called the sampler.
-        warnings.warn(warning, stacklevel=5)
+        warnings.warn(warning, stacklevel=4)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jabc import stopping
-from jabc.core import density_ratio, weights
-from jabc.core.generation import Particles, Pending, Source, Tally, absorb, salt_of, select_best
+from jabc.core import density_ratio, dependence, weights
+from jabc.core.algorithm import Algorithm, Report, Sample
+from jabc.core.generation import Particles, Pending, Source, absorb, no_counts, salt_of, select_best
 from jabc.core.model import Problem
 from jabc.core.population import Generation, Population
 from jabc.samplers import recycling
 from jabc.samplers.pmc_settings import ENGINE_REASONS, Settings
-from jabc.samplers.protocol import Algorithm, Report, Sample
 
 _MAX_REPEATS = 2
 
@@ -95,22 +95,28 @@ def _weigh(settings: Settings, state: State) -> tuple[Particles, Population, Rep
         ess=weights.effective_size(shares),
         quantile=jnp.full((), jnp.nan, float),
         log_evidence=log_total - jnp.log(num_draws),
-        tally=tally,
     )
     return particles, particles.population(settings.dimension, shares), report, num_draws
 
 
-def _quantile(
+def _measure_change(
     settings: Settings, population: Population, previous: Population, tolerance: Array
-) -> Array:
-    if not any(each.uses_density_ratio for each in (settings.schedule, *settings.stops)):
-        return jnp.full((), jnp.nan, float)
+) -> tuple[Array, Array]:
+    """The density-ratio quantile, and the p-value that the distance ignores the parameters."""
+    if not any(
+        [settings.schedule.uses_density_ratio, *(s.uses_density_ratio for s in settings.stops)]
+    ):
+        return jnp.full((), jnp.nan, float), jnp.full((), jnp.nan, float)
+    points = population.coordinates.T
     if settings.deterministic and getattr(settings.schedule, "safeguards", True):
         # The new posterior is the old one cut down to a region, so the ratio is known exactly.
-        return jnp.sum(previous.weights * (previous.distances <= tolerance))
-    return 1 / density_ratio.supremum(
-        population.coordinates.T, population.weights, previous.coordinates.T, previous.weights
+        return jnp.sum(previous.weights * (previous.distances <= tolerance)), jnp.zeros(())
+    ratio = density_ratio.supremum(
+        points, population.weights, previous.coordinates.T, previous.weights
     )
+    if settings.deterministic:
+        return 1 / ratio, jnp.zeros(())
+    return 1 / ratio, dependence.p_value(points, population.distances)
 
 
 def _next_tolerance(settings: Settings, generation: Generation) -> Array:
@@ -157,6 +163,7 @@ def _describe(
     prior_draws = Particles(state.pending.particles.rows[:size])
     previous = if_first(prior_draws.population(settings.dimension), state.population)
     stored_first = Particles(state.archive.particles.rows[0])
+    quantile, independence = _measure_change(settings, population, previous, report.tolerance)
     return Generation(
         number=report.number,
         tolerance=report.tolerance,
@@ -164,9 +171,10 @@ def _describe(
         previous=previous,
         first=if_first(population, stored_first.population(settings.dimension)),
         acceptance_rate=report.acceptance_rate,
-        num_simulations=state.past_simulations + report.tally.simulations,
+        num_simulations=state.past_simulations + state.pending.tally.simulations,
         log_evidence=report.log_evidence,
-        quantile=_quantile(settings, population, previous, report.tolerance),
+        quantile=quantile,
+        independence=independence,
         deterministic=settings.deterministic,
         summary_size=settings.summary_size,
     )
@@ -203,17 +211,22 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
     )
     repeats = _needs_more(settings, state)
     tolerance = jnp.where(repeats, report.tolerance, _next_tolerance(settings, generation))
+    proposal = jax.lax.cond(
+        state.done & ~repeats,
+        lambda: state.proposal,
+        lambda: settings.kernel.fit(fit_key, population, tolerance),
+    )
     rates = [stop.minimum / 10 for stop in settings.stops_of(stopping.AcceptanceRate)]
     pending = state.pending._replace(
         number=report.number + 1,
         tolerance=tolerance,
         min_draws=jnp.int32(0),
         hopeless_rate=jnp.array(rates or [settings.stall_rate], float).max(),
-        tally=Tally.zero(),
+        counts=no_counts(),
     )
     return state._replace(
         pending=pending,
-        proposal=settings.kernel.fit(fit_key, population, tolerance),
+        proposal=proposal,
         deferred_code=jnp.where(repeats, state.stop_code, 0),
         num_repeats=state.num_repeats + repeats,
         stop_code=jnp.where(repeats, 0, state.stop_code),

@@ -54,6 +54,16 @@ class Settings:
         """Why the run ends if it abandons a generation."""
         return "acceptance_rate" if self.stops_of(stopping.AcceptanceRate) else "stalled"
 
+    def describe(self) -> dict[str, Any]:
+        return {
+            "sampler": "pmc",
+            "num_particles": self.num_particles,
+            "schedule": repr(self.schedule),
+            "kernel": repr(self.kernel),
+            "stop": " | ".join(map(repr, self.stops)),
+            "recycle": self.recycle,
+        }
+
     def stops_of(self, kind: type) -> list[Any]:
         return [stop for stop in self.stops if isinstance(stop, kind)]
 
@@ -61,12 +71,12 @@ class Settings:
 def _strategy(name: str, value: Any, kind: type, example: str) -> Any:
     if not isinstance(value, kind):
         raise JabcError(f"{name} must be a {kind.__name__} such as {example}, not {value!r}.")
-    if not dataclasses.is_dataclass(value) or not value.__dataclass_params__.frozen:  # type: ignore[attr-defined]
-        if getattr(value, "__dict__", None):
-            raise JabcError(
-                f"{type(value).__name__} must be a frozen dataclass: compiled code would not"
-                " notice a change to it. Add @dataclasses.dataclass(frozen=True)."
-            )
+    is_frozen = getattr(getattr(value, "__dataclass_params__", None), "frozen", False)
+    if vars(value) and not is_frozen:
+        raise JabcError(
+            f"{type(value).__name__} must be a frozen dataclass: compiled code would not notice a"
+            " change to it. Add @dataclasses.dataclass(frozen=True)."
+        )
     return value
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jabc.core import generation, weights
+from jabc.core.algorithm import Algorithm, Report, Sample
 from jabc.core.generation import Batch, Particles, Pending, Source
 from jabc.core.model import Problem
 from jabc.core.population import Population
-from jabc.samplers.protocol import Algorithm, Report, Sample
 
 
 class Settings(NamedTuple):
@@ -32,12 +32,15 @@ class Settings(NamedTuple):
     def hopeless_reason(self) -> str:
         return "stalled"
 
+    def describe(self) -> dict[str, Any]:
+        return {"sampler": "rejection", "num_particles": self.num_particles}
+
 
 class State(NamedTuple):
     salt: Array
     observed_summary: Any
     pending: Pending
-    population: Population | None
+    population: Population
     report: Report
     stop_code: Array
 
@@ -52,7 +55,7 @@ def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> Sta
         pending=Pending.first(
             room, settings.tolerance, size, settings.num_draws, settings.stall_rate
         ),
-        population=None,
+        population=Particles.empty((size,), problem.prior).population(settings.dimension),
         report=Report.none(),
         stop_code=jnp.int32(0),
     )
@@ -70,13 +73,11 @@ def _prune(pending: Pending) -> Pending:
     is_within = is_filled & (distances <= tolerance)
     keep = is_within & ((distances < tolerance) | (jnp.cumsum(is_within) <= pending.needed))
     dropped = jnp.where(tolerance == pending.tolerance, tally.dropped, 0)
+    tally = tally._replace(accepted=keep.sum(), dropped=dropped + (is_within & ~keep).sum())
     return pending._replace(
         tolerance=tolerance,
         particles=generation.compact(pending.particles, keep, distances.size),
-        tally=tally._replace(
-            accepted=keep.sum(dtype=jnp.int32),
-            dropped=dropped + (is_within & ~keep).sum(dtype=jnp.int32),
-        ),
+        counts=jnp.array(tally, jnp.int32),
     )
 
 
@@ -100,16 +101,14 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
         acceptance_rate=rate,
         ess=jnp.asarray(size, float),
         log_evidence=jnp.log(rate),
-        tally=pending.tally,
     )
     population = particles.population(settings.dimension)
     return state._replace(population=population, report=report, stop_code=jnp.int32(1))
 
 
 def finalize(settings: Settings, state: State) -> Sample:
-    assert state.population is not None
     rate = state.report.acceptance_rate
-    error = jnp.sqrt((1 - rate) / (rate * state.report.tally.used))
+    error = jnp.sqrt((1 - rate) / (rate * state.pending.tally.used))
     return Sample(state.population.values, state.population.weights, jnp.log(rate), error)
 
 

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jabc.core.generation import Batch, Pending, Source, Tally
+from jabc.core.bundle import Bundle, bundle
+from jabc.core.generation import Batch, Pending, Source
 from jabc.core.model import Problem
 
 
@@ -19,12 +22,11 @@ class Report(NamedTuple):
     ess: Array
     quantile: Array
     log_evidence: Array
-    tally: Tally
 
     @classmethod
     def none(cls) -> "Report":
         unknown = jnp.full((), jnp.nan, float)
-        return cls(jnp.int32(0), unknown, unknown, unknown, unknown, unknown, Tally.zero())
+        return cls(jnp.int32(0), unknown, unknown, unknown, unknown, unknown)
 
 
 class Sample(NamedTuple):
@@ -40,7 +42,7 @@ class Algorithm(NamedTuple):
     """A sampler as pure functions of its settings and its state.
 
     A state is a named tuple with at least `salt`, `observed_summary`, `pending`, `population`,
-    `report` and `stop_code`. Settings have `reasons` and `hopeless_reason`.
+    `report` and `stop_code`. Settings have `reasons`, `hopeless_reason` and `describe()`.
     """
 
     init: Callable[[Problem, Any, Array, Any], Any]
@@ -48,3 +50,22 @@ class Algorithm(NamedTuple):
     absorb: Callable[[Pending, Batch, Array], Pending]
     close: Callable[[Any, Any, Array], Any]
     finalize: Callable[[Any, Any], Sample]
+
+
+class Job(NamedTuple):
+    """What stays the same throughout a run, ready to pass to compiled code."""
+
+    algorithm: Algorithm
+    problem: Bundle[Problem]
+    settings: Bundle
+    key: Array
+
+    @classmethod
+    def of(cls, algorithm: Algorithm, problem: Problem, settings: Any, key: Array) -> "Job":
+        return cls(algorithm, _placed(bundle(problem)), _placed(bundle(settings)), key)
+
+
+def _placed(bundled: Bundle) -> Bundle:
+    """Large arrays move to the device once. For small ones that costs more than it saves."""
+    numbers = [jax.device_put(each) if np.size(each) > 1024 else each for each in bundled.numbers]
+    return Bundle(numbers, bundled.skeleton)

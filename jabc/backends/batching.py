@@ -11,7 +11,7 @@ _SMALLEST, _LARGEST = 100, 8192
 def choose_batch_size(
     requested: Any, num_particles: int, max_simulations: float = math.inf, exact_total: int = 0
 ) -> int:
-    """About a population: half a batch is wasted at the end of each generation.
+    """A few populations: enough to fill the cores, yet half a batch is wasted in each generation.
 
     A run of exactly `exact_total` draws wastes none, so it takes a large divisor of that.
     """
@@ -21,5 +21,9 @@ def choose_batch_size(
         largest = min(exact_total, _LARGEST)
         divisors = (size for size in range(largest, largest // 8, -1) if exact_total % size == 0)
         return next(divisors, largest)
-    size = math.ceil(num_particles / math.ceil(num_particles / _LARGEST))
+    # A divisor of the first generation's usual five populations.
+    first_draws = 5 * num_particles
+    size = math.ceil(first_draws / max(2, math.ceil(first_draws / _LARGEST)))
+    if max_simulations < 20 * size:
+        size = min(size, num_particles)
     return int(min(max(size, _SMALLEST), max_simulations))
