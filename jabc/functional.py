@@ -138,7 +138,7 @@ def pmc(
         problem.prior, signature, num_particles, schedule, kernel, stops, recycle, has_budget=False
     )
     bundles = bundle(problem), bundle(settings)
-    layout = device.Layout(PMC, choose_batch_size(batch_size, settings.num_particles))
+    layout = device.Layout(PMC, choose_batch_size(batch_size, settings.num_particles, signature))
     max_batches = whole_number("batches_per_step", batches_per_step)
 
     def init(key: Array, observed: Any) -> State:

@@ -3,27 +3,66 @@
 import math
 from typing import Any
 
-from jabc.core.arguments import whole_number
+import jax
 
-_SMALLEST, _LARGEST = 100, 8192
+from jabc.backends.mesh import DeviceMesh
+from jabc.core.arguments import whole_number
+from jabc.core.errors import JabcError
+from jabc.core.inspection import Signature
+
+MAX_BATCH_SIZE = 2**21
+_SMALLEST, _LARGEST_ON_CPU = 100, 8192
+# Each turn of the loop costs an accelerator many microseconds, however few draws it holds.
+_PER_ACCELERATOR = 32_768
+# Small enough for any machine; a CPU gains nothing from more.
+_CPU_BYTES = 2**29
+# A guess at how many arrays of a simulation's largest size are alive at once.
+_LIVE_ARRAYS = 8
+
+
+def _fits_in_memory(devices: tuple[Any, ...], signature: Signature) -> int:
+    # Every process must arrive at the same number, so each asks one of its own devices.
+    own = next(each for each in devices if each.process_index == jax.process_index())
+    if own.platform == "cpu":
+        room = _CPU_BYTES
+    else:
+        room = len(devices) * (own.memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES) // 2
+    return max(room // max(_LIVE_ARRAYS * signature.largest_bytes, 1), 1)
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def choose_batch_size(
-    requested: Any, num_particles: int, max_simulations: float = math.inf, exact_total: int = 0
+    requested: Any,
+    num_particles: int,
+    signature: Signature,
+    mesh: DeviceMesh | None = None,
+    max_simulations: float = math.inf,
+    exact_total: int = 0,
 ) -> int:
-    """A few populations: enough to fill the cores, yet half a batch is wasted in each generation.
+    """Enough to fill the devices, and no more: half a batch is wasted in each generation.
 
     A run of exactly `exact_total` draws wastes none, so it takes a large divisor of that.
     """
     if requested is not None:
-        return int(min(whole_number("batch_size", requested), max_simulations))
+        if whole_number("batch_size", requested) > MAX_BATCH_SIZE:
+            raise JabcError(f"batch_size is limited to {MAX_BATCH_SIZE:,}; leave it to jabc.")
+        return int(min(requested, max_simulations))
+    devices = (_default_device(),) if mesh is None else mesh.devices
+    on_cpu = devices[0].platform == "cpu"
+    largest = _LARGEST_ON_CPU if on_cpu else min(_PER_ACCELERATOR * len(devices), MAX_BATCH_SIZE)
+    largest = int(min(largest, _fits_in_memory(devices, signature), max_simulations))
     if exact_total:
-        largest = min(exact_total, _LARGEST)
         divisors = (size for size in range(largest, largest // 8, -1) if exact_total % size == 0)
         return next(divisors, largest)
-    # A divisor of the first generation's usual five populations.
-    first_draws = 5 * num_particles
-    size = math.ceil(first_draws / max(2, math.ceil(first_draws / _LARGEST)))
+    size = largest
+    if on_cpu:
+        # A divisor of the first generation's usual five populations.
+        first_draws = 5 * num_particles
+        size = math.ceil(first_draws / max(2, math.ceil(first_draws / largest)))
     if max_simulations < 20 * size:
-        size = min(size, num_particles)
-    return int(min(max(size, _SMALLEST), max_simulations))
+        size = min(size, max(num_particles, int(max_simulations / 20)))
+    return min(max(size, _SMALLEST), largest)

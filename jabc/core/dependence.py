@@ -13,6 +13,7 @@ from jabc.core import geometry
 LEVEL, STRICT_LEVEL = 0.025, 0.002
 # In standard deviations. Independent samples pass it a few times in a thousand.
 _NEIGHBOUR_THRESHOLD = 3.3
+_MAX_POINTS = 20_000
 _MAX_NEIGHBOUR_POINTS = 1024
 
 
@@ -41,7 +42,7 @@ def _directions(points: Array, frame: geometry.Frame) -> Array:
 
 def _trend_p_value(directions: Array, distance_ranks: Array) -> Array:
     """Neyman's smooth test along each direction, on four cosines of its rank."""
-    angles = jnp.pi * _ranks(directions, 96)
+    angles = jnp.pi * jax.lax.map(lambda row: _ranks(row, 96), directions)
     cosines = _standardise(jnp.cos(angles[:, None] * jnp.arange(1.0, 5.0)[:, None]))
     scores = jnp.sum(cosines * _standardise(distance_ranks), axis=-1)
     half_chi_square = jnp.sum(scores**2, axis=1).max() / (2 * distance_ranks.size)
@@ -65,6 +66,7 @@ def _has_clusters(points: Array, distance_ranks: Array) -> Array:
 
 def p_value(points: Array, distances: Array) -> Array:
     """Small if the distances depend on the points (d, n), which are in random order."""
+    points, distances = points[:, :_MAX_POINTS], distances[:_MAX_POINTS]
     frame = geometry.Frame.of(points, jnp.full(distances.shape, 1 / distances.size))
     ranks = _ranks(distances, 512)
     trend = jnp.minimum(_trend_p_value(_directions(points, frame), ranks), 1)

@@ -4,7 +4,6 @@ Points have the parameter axis first, which XLA vectorises several times better.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,9 +20,11 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
-def fold(operation: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
-    """Reduce over a short axis term by term, which XLA vectorises along the long one."""
-    return functools.reduce(operation, jnp.unstack(array, axis=axis))
+def short_sum(array: Array, axis: int = 0) -> Array:
+    """Over a short axis, term by term, which XLA vectorises along the long one."""
+    if array.shape[axis] > 16:
+        return array.sum(axis=axis)
+    return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
 
 
 def scatter(offsets: Array, weights: Array) -> Array:

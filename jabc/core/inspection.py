@@ -28,6 +28,8 @@ class Signature(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
     summary_size: int
     deterministic: bool
+    # The size of the largest array that one simulation makes.
+    largest_bytes: int = 0
 
 
 def _call(role: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -74,6 +76,11 @@ def _constants(traced: Any) -> list[bytes]:
     ]
 
 
+def _largest_bytes(jaxpr: Any) -> int:
+    results = [out.aval for inner in _jaxprs(jaxpr) for each in inner.eqns for out in each.outvars]
+    return max((a.size * a.dtype.itemsize for a in results if hasattr(a, "dtype")), default=0)
+
+
 def _is_deterministic(jaxpr: Any) -> bool:
     """Whether the result ignores the first input, the key, and calls no Python."""
     _, used_inputs = partial_eval.dce_jaxpr(
@@ -104,8 +111,12 @@ def _inspect(bundled: Bundle[Problem]) -> Signature:
             "The simulator draws random numbers outside JAX, or changes between calls; compiled,"
             f" it would repeat one draw for ever. {_HOST_ADVICE}"
         )
-    summary = jax.eval_shape(lambda raw: _call("summary", problem.summary, raw), data)
-    distance = jax.eval_shape(lambda one: _call("distance", problem.distance, one, one), summary)
+    summarising, summary = jax.make_jaxpr(
+        lambda raw: _call("summary", problem.summary, raw), return_shape=True
+    )(data)
+    comparing, distance = jax.make_jaxpr(
+        lambda one: _call("distance", problem.distance, one, one), return_shape=True
+    )(summary)
     if getattr(distance, "size", None) != 1 or jnp.issubdtype(distance.dtype, jnp.complexfloating):
         raise JabcError(
             "The distance must return one real number, but returned shape"
@@ -119,6 +130,7 @@ def _inspect(bundled: Bundle[Problem]) -> Signature:
         tuple(leaf.shape for leaf in leaves),
         sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(summary)),
         _is_deterministic(simulator.jaxpr),
+        max(map(_largest_bytes, (simulator.jaxpr, summarising.jaxpr, comparing.jaxpr))),
     )
 
 

@@ -1,5 +1,6 @@
 """Mixtures of multivariate Student-t distributions, fitted to weighted points by EM."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class Mixture(NamedTuple):
         dof = degrees_of_freedom(dimension)
         uniform = streams.uniforms(key, indices, dimension + dof // 2 + 1)
         normal = math.sqrt(2) * jax.lax.erf_inv(2 * uniform[:dimension] - 1)
-        chi_square = -2 * geometry.fold(jnp.add, jnp.log(uniform[dimension:-1]))
+        chi_square = -2 * geometry.short_sum(jnp.log(uniform[dimension:-1]))
         offsets = geometry.matmul(self.factors, normal * jnp.sqrt(dof / chi_square))
         candidates = self.means[:, :, None] + offsets
         points, passed = candidates[0], self.shares[0]
@@ -52,12 +53,12 @@ class Mixture(NamedTuple):
             - dimension / 2 * math.log(dof * math.pi)
         )
         standard = geometry.matmul(self.inverses, points - self.means[:, :, None])
-        stretch = 1 + geometry.fold(jnp.add, standard**2, axis=1) / dof
+        stretch = 1 + geometry.short_sum(standard**2, axis=1) / dof
         log_heights = constant + jnp.log(self.shares) - geometry.log_determinant(self.factors)
         log_terms = log_heights[:, None] - (dof + dimension) / 2 * jnp.log(stretch)
-        largest = jnp.maximum(geometry.fold(jnp.maximum, log_terms), jnp.finfo(points.dtype).min)
+        largest = jnp.maximum(functools.reduce(jnp.maximum, log_terms), jnp.finfo(points.dtype).min)
         terms = jnp.exp(log_terms - largest)
-        total = geometry.fold(jnp.add, terms)
+        total = geometry.short_sum(terms)
         return Expectation(
             log_density=largest + jnp.log(total),
             responsibilities=terms / jnp.maximum(total, 1),

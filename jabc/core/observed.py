@@ -80,7 +80,7 @@ def conform(observed: Any, signature: Signature) -> Any:
     except (ValueError, TypeError):
         raise JabcError(
             f"The simulator returns {structure.unflatten(signature.shapes)} (by shape), but"
-            f" observed is {observed!r:.80}. Pass the raw data, arranged as the simulator arranges them."
+            f" observed is {observed!r:.80}. Pass the raw data, arranged in the same way."
         ) from None
     paths = jax.tree.leaves_with_path(structure.unflatten(range(len(parts))))
     arrays = []

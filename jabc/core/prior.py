@@ -18,6 +18,8 @@ from jabc.core.errors import JabcError
 Params = dict[str, Array]
 Visitor = Callable[[str, Any], Array]
 
+MAX_DIMENSION = 2000
+
 
 class Site(NamedTuple):
     """What is static about one parameter."""
@@ -86,7 +88,16 @@ def _constant_elements(distribution: Any) -> np.ndarray:
     return np.array(False)
 
 
+def _too_many() -> JabcError:
+    return JabcError(
+        f"The prior has more than {MAX_DIMENSION:,} parameters, far beyond what ABC can infer. Draw"
+        " latent variables inside the simulator instead."
+    )
+
+
 def _free_coordinates(name: str, distribution: Any) -> tuple[int, ...]:
+    if math.prod(distribution.shape()) > MAX_DIMENSION:
+        raise _too_many()
     constant = np.broadcast_to(_constant_elements(distribution), distribution.shape())
     if constant.any():
         return tuple(np.flatnonzero(~constant).tolist())
@@ -162,6 +173,8 @@ class Prior:
         sites = _find_sites(source)
         if not any(site.free for site in sites):
             raise JabcError("The prior has no parameter that can vary; give it at least one.")
+        if sum(len(site.free) for site in sites) > MAX_DIMENSION:
+            raise _too_many()
         return cls(source, sites)
 
     @property
@@ -194,7 +207,7 @@ class Prior:
                 parts.append(position if len(free) == position.size else position[np.array(free)])
             return value
 
-        _walk(self.source, visit)
+        self.walk(visit)
         return jnp.concatenate(parts)
 
     def decode(self, coordinates: Array, unconstrained: bool) -> tuple[Params, Array]:
@@ -213,8 +226,12 @@ class Prior:
             log_density += term
             return value
 
-        params = _walk(self.source, visit)
+        params = self.walk(visit)
         return params, log_density
+
+    def walk(self, visit: Visitor) -> Params:
+        """Every parameter, with `visit(name, distribution)` giving the value of each random one."""
+        return _walk(self.source, visit)
 
     def flatten(self, params: Params) -> Array:
         return jnp.concatenate([params[site.name].ravel().astype(float) for site in self.sites])

@@ -58,7 +58,7 @@ def _log_normal(squares: Array, dimension: int) -> Array:
 
 
 def _square_norms(offsets: Array) -> Array:
-    return geometry.fold(jnp.add, offsets**2)
+    return geometry.short_sum(offsets**2)
 
 
 @traced_fields

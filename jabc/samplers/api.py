@@ -1,6 +1,7 @@
 """The samplers as users call them."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from jabc.core.arguments import real_number, whole_number
 from jabc.core.errors import JabcError
 from jabc.core.generation import MAX_PROPOSALS, STALL_RATE
 from jabc.core.inspection import inspect
+from jabc.core.limits import require_room
 from jabc.core.model import Model, problem_of
 from jabc.results.posterior import Posterior
 from jabc.samplers import rejection as pure_rejection
@@ -37,6 +39,7 @@ def pmc(
     max_seconds: float | None = None,
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Posterior:
     """ABC population Monte Carlo that chooses its own tolerances and stops by itself.
@@ -57,6 +60,8 @@ def pmc(
         max_seconds: Not counting compilation.
         batch_size: Simulations run at once. It changes speed and memory, not the accepted draws.
         devices: JAX devices to spread each batch over, such as `jax.devices()`.
+        checkpoint: A file that keeps the run's progress. The same call resumes from it, and a
+            call with a later stop extends the run.
         progress: Show a bar on standard error. By default, in a terminal or a notebook.
 
     >>> import jax, jabc
@@ -75,8 +80,10 @@ def pmc(
     first_draws = max(settings.first_draws, settings.num_particles)
     _require_budget(budget.max_simulations, first_draws)
     mesh = DeviceMesh.of(devices)
-    batch_size = choose_batch_size(batch_size, settings.num_particles, budget.max_simulations)
-    execution = Execution(budget, batch_size, mesh, progress)
+    batch_size = choose_batch_size(
+        batch_size, settings.num_particles, signature, mesh, budget.max_simulations
+    )
+    execution = Execution(budget, batch_size, mesh, progress, checkpoint)
     return launch(PMC, problem, signature, settings, key, observed, execution)
 
 
@@ -118,7 +125,11 @@ def rejection(
         _require_budget(budget.max_simulations, num_draws)
         algorithm, tolerance = pure_rejection.BEST_OF_DRAWS, math.inf
         budget = Budget(num_draws, budget.max_seconds)
-    batch_size = choose_batch_size(batch_size, num_particles, budget.max_simulations, num_draws)
+    signature, mesh = inspect(problem), DeviceMesh.of(devices)
+    require_room(problem.prior, num_particles)
+    batch_size = choose_batch_size(
+        batch_size, num_particles, signature, mesh, budget.max_simulations, num_draws
+    )
     settings = pure_rejection.Settings(
         num_particles=num_particles,
         dimension=problem.prior.dimension,
@@ -128,8 +139,8 @@ def rejection(
         num_draws=np.int32(num_draws),
         stall_rate=0.0 if budget.is_limited else STALL_RATE,
     )
-    execution = Execution(budget, batch_size, DeviceMesh.of(devices), progress)
-    return launch(algorithm, problem, inspect(problem), settings, key, observed, execution)
+    execution = Execution(budget, batch_size, mesh, progress)
+    return launch(algorithm, problem, signature, settings, key, observed, execution)
 
 
 def _budget(max_simulations: Any, max_seconds: Any, stops: tuple[stopping.Stop, ...]) -> Budget:

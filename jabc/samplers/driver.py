@@ -6,17 +6,20 @@ import time
 from typing import Any
 
 import numpy as np
+from jax import Array
 
-from jabc.backends.base import Backend, Step
+from jabc.backends.base import Backend
 from jabc.core.algorithm import Job
-from jabc.core.generation import Tally
+from jabc.core.errors import JabcError
+from jabc.core.generation import generation_keys
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
 from jabc.samplers import compiled, diagnosis
+from jabc.samplers.checkpoint import Checkpoint
+from jabc.samplers.run import NO_DRAWS, Run
 
 _SECONDS_PER_STEP = 0.2
-_NO_DRAWS = Tally(*[0] * len(Tally._fields))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,34 +34,19 @@ class Budget:
         return math.isfinite(min(self.max_simulations, self.max_seconds))
 
 
-@dataclasses.dataclass(frozen=True)
-class Run:
-    """Replaced whole at each step, so that Ctrl-C always finds it consistent."""
-
-    state: Any
-    tally: Tally = _NO_DRAWS
-    history: tuple[GenerationRecord, ...] = ()
-
-    @property
-    def num_simulations(self) -> int:
-        return sum(record.num_simulations for record in self.history) + self.tally.simulations
-
-    @property
-    def num_failed(self) -> int:
-        return sum(record.num_failed for record in self.history) + self.tally.failed
-
-
 class Driver:
     def __init__(
-        self, job: Job, backend: Backend, budget: Budget, bar: ProgressBar, run: Run
+        self,
+        job: Job,
+        backend: Backend,
+        budget: Budget,
+        bar: ProgressBar,
+        checkpoint: Checkpoint | None,
+        run: Run,
     ) -> None:
-        self._job, self._backend, self._budget, self._bar, self._run = (
-            job,
-            backend,
-            budget,
-            bar,
-            run,
-        )
+        self._job, self._backend, self._budget, self._bar = job, backend, budget, bar
+        self._checkpoint, self._run = checkpoint, run
+        self._has_unsaved_draws = False
         self._prior, self._settings = job.problem.open().prior, job.settings.open()
 
     def sample(self, description: dict[str, Any]) -> Posterior:
@@ -70,6 +58,8 @@ class Driver:
             reason = "interrupted"
         finally:
             uncounted = self._backend.release()
+            if self._has_unsaved_draws:
+                self._save()
         run = self._run
         if not run.history:
             raise diagnosis.no_population(reason, run.state.pending, run.tally)
@@ -92,6 +82,9 @@ class Driver:
     def _loop(self) -> str:
         """Returns why the run is over."""
         deadline = time.monotonic() + self._budget.max_seconds
+        if self._run.tally.used and self._run.state.pending.is_complete:
+            state = self._run.state
+            self._close(generation_keys(self._job.key, state.salt, state.pending.number)[2])
         while not (code := int(self._run.state.stop_code)):
             seconds_left = deadline - time.monotonic()
             if math.isfinite(deadline) and self._backend.agree(seconds_left) <= 0:
@@ -103,23 +96,37 @@ class Driver:
             )
             if step is None:
                 return "max_simulations"
-            self._run = dataclasses.replace(self._run, state=step.state, tally=step.tally)
             if not self._run.history:
                 diagnosis.check_first_draws(step.tally, step.is_complete or step.is_hopeless)
+            self._run = dataclasses.replace(self._run, state=step.state, tally=step.tally)
+            self._has_unsaved_draws = True
+            if self._checkpoint is not None and (step.is_complete or self._checkpoint.is_due):
+                self._save()
             if step.is_complete:
-                self._close(step)
+                self._close(step.fit_key)
             elif step.is_hopeless:
                 return self._settings.hopeless_reason
             self._bar.show(self._run.history, self._run.state.pending, self._run.tally)
         return self._settings.reasons[code - 1]
 
-    def _close(self, step: Step) -> None:
-        state = compiled.close(self._job, step.state, step.fit_key)
+    def _save(self) -> None:
+        if self._checkpoint is not None:
+            try:
+                self._checkpoint.save(self._run)
+            except JabcError:
+                # The same write would fail again on the way out.
+                self._has_unsaved_draws = False
+                raise
+        self._has_unsaved_draws = False
+
+    def _close(self, fit_key: Array) -> None:
+        tally = self._run.tally
+        state = compiled.close(self._job, self._run.state, fit_key)
         report, population = state.report, state.population
         record = GenerationRecord(
             tolerance=float(report.tolerance),
-            num_simulations=step.tally.simulations,
-            num_failed=step.tally.failed,
+            num_simulations=tally.simulations,
+            num_failed=tally.failed,
             acceptance_rate=float(report.acceptance_rate),
             ess=float(report.ess),
             quantile=float(report.quantile),
@@ -127,4 +134,4 @@ class Driver:
             weights=np.asarray(population.weights),
         )
         diagnosis.check_weights(record.weights)
-        self._run = Run(state, _NO_DRAWS, (*self._run.history, record))
+        self._run = Run(state, NO_DRAWS, (*self._run.history, record))

@@ -49,7 +49,9 @@ def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> Sta
     proposal = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     tolerance = settings.schedule.tolerances[0] if settings.is_fixed else jnp.inf  # type: ignore[attr-defined]
     room = Particles.empty((max(size, settings.first_draws),), prior)
-    pending = Pending.first(room, tolerance, size, settings.first_draws, settings.stall_rate)
+    pending = Pending.first(
+        room, tolerance, size, settings.first_draws, settings.hopeless_rate(is_first=True)
+    )
     num_latest = recycling.NUM_LATEST if settings.recycle else 1
     return State(
         salt=salt_of(key),
@@ -216,12 +218,11 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
         lambda: state.proposal,
         lambda: settings.kernel.fit(fit_key, population, tolerance),
     )
-    rates = [stop.minimum / 10 for stop in settings.stops_of(stopping.AcceptanceRate)]
     pending = state.pending._replace(
         number=report.number + 1,
         tolerance=tolerance,
         min_draws=jnp.int32(0),
-        hopeless_rate=jnp.array(rates or [settings.stall_rate], float).max(),
+        hopeless_rate=jnp.array(settings.hopeless_rate(is_first=False), jnp.result_type(float)),
         counts=no_counts(),
     )
     return state._replace(

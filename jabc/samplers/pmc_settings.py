@@ -1,16 +1,19 @@
 """The checked choices of a PMC run, with their defaults."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jabc import kernels, schedules, stopping
 from jabc.core.arguments import whole_number
 from jabc.core.errors import JabcError
 from jabc.core.generation import STALL_RATE
 from jabc.core.inspection import Signature
+from jabc.core.limits import require_room
 from jabc.core.prior import Prior
 
 StopLike = stopping.Stop | Sequence[stopping.Stop] | None
@@ -53,6 +56,11 @@ class Settings:
     def hopeless_reason(self) -> str:
         """Why the run ends if it abandons a generation."""
         return "acceptance_rate" if self.stops_of(stopping.AcceptanceRate) else "stalled"
+
+    def hopeless_rate(self, is_first: bool) -> Any:
+        """The acceptance rate below which a generation is abandoned."""
+        rates = [stop.minimum / 10 for stop in self.stops_of(stopping.AcceptanceRate)]
+        return self.stall_rate if is_first or not rates else functools.reduce(jnp.maximum, rates)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -112,7 +120,7 @@ def make_settings(
         )
     schedule = schedules.DensityRatio() if schedule is None else schedule
     kernel = kernels.StudentMixture() if kernel is None else kernel
-    return Settings(
+    settings = Settings(
         schedule=_strategy(
             "schedule", schedule, schedules.Schedule, "jabc.schedules.Fixed([1, 0.1])"
         ),
@@ -125,3 +133,5 @@ def make_settings(
         summary_size=signature.summary_size,
         stall_rate=0.0 if has_budget else STALL_RATE,
     )
+    require_room(prior, max(num_particles, settings.first_draws // 5))
+    return settings
