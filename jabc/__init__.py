@@ -5,22 +5,28 @@ Everything else is private.
 """
 
 from jabc import functional, kernels, models, rv, schedules, stopping
+from jabc.backends.host.pool import WorkerPool
+from jabc.backends.host.simulator import HostSimulator
 from jabc.core.errors import JabcError, JabcWarning
 from jabc.core.model import Model
 from jabc.results.posterior import Posterior
+from jabc.results.reading import load
 from jabc.samplers.api import pmc, rejection
 from jabc.tables import Table, read_table
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "HostSimulator",
     "JabcError",
     "JabcWarning",
     "Model",
     "Posterior",
     "Table",
+    "WorkerPool",
     "functional",
     "kernels",
+    "load",
     "models",
     "pmc",
     "read_table",

@@ -9,6 +9,7 @@ import typer
 
 import jabc
 from jabc.cli import model_file, output
+from jabc.cli.destinations import Destinations
 
 app = typer.Typer(
     help="Bayesian inference from a simulator, with no tolerance to choose and no stop to tune.",
@@ -33,6 +34,17 @@ MaxSeconds = Annotated[float | None, typer.Option(help="A time limit, not counti
 Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
 Progress = Annotated[bool | None, typer.Option(help="Show a bar. By default, in a terminal.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only the result, as JSON.")]
+Output = Annotated[
+    str | None,
+    typer.Option("--output", metavar="FILE", help="Save the result (.nc) or its particles (.csv)."),
+]
+Plot = Annotated[
+    str | None, typer.Option(metavar="FILE", help="Save a corner plot (.png, .pdf or .svg).")
+]
+Checkpoint = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="Keep the run's state here; the same command resumes it."),
+]
 
 
 def _print_version(is_asked: bool) -> None:
@@ -51,10 +63,16 @@ def _options(
 
 
 def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) -> None:
-    if options["float64"]:
-        jax.config.update("jax_enable_x64", True)
-    tolerance = options["tolerance"]
-    with output.Reporter(options["as_json"]) as reporter:
+    tolerance, checkpoint = options["tolerance"], options["checkpoint"]
+    inputs = {"the model file": options.get("model"), "--observed": options.get("observed")}
+    destinations = Destinations.checked(options["output_file"], options["plot"], inputs, checkpoint)
+    resuming: dict[str, Any] = {} if checkpoint is None else {"checkpoint": destinations.checkpoint}
+    with output.Reporter(options["as_json"], destinations) as reporter:
+        if options["float64"]:
+            reporter.callback(
+                jax.config.update, "jax_enable_x64", jax.config.read("jax_enable_x64")
+            )
+            jax.config.update("jax_enable_x64", True)
         model, observed = load()
         reporter.posterior = jabc.pmc(
             jax.random.key(options["seed"]),
@@ -65,6 +83,7 @@ def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) ->
             max_simulations=options["max_simulations"],
             max_seconds=options["max_seconds"],
             progress=options["progress"],
+            **resuming,
         )
 
 
@@ -79,6 +98,9 @@ def demo(
     max_seconds: MaxSeconds = None,
     float64: Float64 = False,
     progress: Progress = None,
+    checkpoint: Checkpoint = None,
+    output_file: Output = None,
+    plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Fit a ready-made model to its example data."""
@@ -107,7 +129,23 @@ def run(
     max_seconds: MaxSeconds = None,
     float64: Float64 = False,
     progress: Progress = None,
+    checkpoint: Checkpoint = None,
+    output_file: Output = None,
+    plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Fit the model in your own Python file."""
     _fit(lambda: model_file.load(model, observed), context.params)
+
+
+@app.command()
+def show(
+    result: Annotated[str, typer.Argument(help="A file written by --output or by save().")],
+    output_file: Output = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Print a stored result."""
+    destinations = Destinations.checked(output_file, plot, {"the result": result})
+    with output.Reporter(as_json, destinations) as reporter:
+        reporter.posterior = jabc.load(result)

@@ -22,7 +22,7 @@ def _blaming(path: Path) -> Iterator[None]:
         yield
     except JabcError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         place = f"{path}, line {lines[-1]}," if lines else str(path)

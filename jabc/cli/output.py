@@ -2,14 +2,17 @@
 
 import contextlib
 import json
+import os
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jabc import JabcWarning, Posterior
-from jabc.results.wording import Caution
+from jabc.cli.destinations import Destinations
+from jabc.results.wording import Caution, cautions
 
 
 def _plain(value: Any) -> Any:
@@ -35,33 +38,57 @@ def as_json(posterior: Posterior) -> str:
             "log_evidence": _plain(posterior.log_evidence),
             "log_evidence_error": _plain(posterior.log_evidence_error),
             "stop_reason": posterior.stop_reason,
+            "warnings": cautions(posterior),
         },
         indent=2,
     )
 
 
-class Reporter(contextlib.ExitStack):
-    """While it is open, warnings are plain sentences. On closing, it prints `posterior`."""
+@contextlib.contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """At the level of descriptors too, where compiled code and outside programs write."""
+    sys.stdout.flush()
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            saved = os.dup(1)
+            stack.callback(os.close, saved)
+            stack.callback(os.dup2, saved, 1)
+            stack.callback(sys.stdout.flush)
+            os.dup2(2, 1)
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        yield
 
-    def __init__(self, wants_json: bool) -> None:
+
+class Reporter(contextlib.ExitStack):
+    """While it is open, warnings are plain sentences. Then it prints and saves `posterior`."""
+
+    def __init__(self, wants_json: bool, destinations: Destinations) -> None:
         super().__init__()
         self.posterior: Posterior | None = None
         self._wants_json = wants_json
+        self._destinations = destinations
 
     def __enter__(self) -> "Reporter":
-        self.callback(self._print_result)
+        self.callback(self._deliver)
         self.enter_context(warnings.catch_warnings())
         warnings.simplefilter("default", JabcWarning)
         warnings.showwarning = self._print_warning
         if self._wants_json:
             # Whatever the user's own code prints must not spoil the JSON.
-            self.enter_context(contextlib.redirect_stdout(sys.stderr))
+            self.enter_context(_stdout_to_stderr())
         return self
 
     def _print_warning(self, message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if self._wants_json or not issubclass(category, Caution):
             print(f"jabc: warning: {message}", file=sys.stderr)
 
-    def _print_result(self) -> None:
-        if self.posterior is not None:
-            print(as_json(self.posterior) if self._wants_json else self.posterior)
+    def _deliver(self) -> None:
+        if self.posterior is None:
+            return
+        # Neither a closed pipe nor a full disk may cost the other copy of the result.
+        try:
+            text = as_json(self.posterior) if self._wants_json else str(self.posterior)
+            encoding = sys.stdout.encoding or "utf-8"
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        finally:
+            self._destinations.write(self.posterior)

@@ -1,6 +1,7 @@
 """What a result remembers of each generation."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,10 @@ class GenerationRecord:
     """One generation, on its own: its particles and ESS are without recycling.
 
     `quantile` is one over the largest density ratio to the generation before, or NaN if the run
-    had no use for it.
+    had no use for it. `tolerance` is as in `Posterior`.
     """
 
-    tolerance: float
+    tolerance: Any
     num_simulations: int
     num_failed: int
     acceptance_rate: float

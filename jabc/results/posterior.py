@@ -1,7 +1,11 @@
 """What every sampler returns."""
 
+import importlib
+import platform
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,8 +13,28 @@ import numpy as np
 from jabc.core.arguments import random_key, whole_number
 from jabc.core.bundle import set_field
 from jabc.core.errors import JabcError
-from jabc.results import resampling, statistics, wording
+from jabc.core.model import Model
+from jabc.results import export, resampling, statistics, wording
 from jabc.results.history import GenerationRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _versions() -> dict[str, str]:
+    packages = ("jabc", "jax", "numpy", "numpyro")
+    versions = {name: importlib.import_module(name).__version__ for name in packages}
+    return versions | {"python": platform.python_version()}
+
+
+def _real(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
+        raise JabcError(f"{name} must be real numbers of at most 64 bits, not {values!r:.60}.")
+    return array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +44,7 @@ class Posterior:
     Attributes:
         particles: Each parameter's values, particle axis first.
         weights: Positive, and summing to one.
-        tolerance: The largest distance accepted.
+        tolerance: The largest distance accepted: a number, a vector of them, or None.
         num_simulations: Every call of the simulator.
         num_failed: The draws rejected because their simulation failed.
         log_evidence: The natural log of P(distance ≤ tolerance) under the prior.
@@ -28,12 +52,13 @@ class Posterior:
         stop_reason: A short, stable code, which the table puts in words.
         history: A record of each generation.
         settings: The sampler and its choices, as text and numbers.
+        versions: Those of Python and of the packages that made the result.
     """
 
     particles: dict[str, np.ndarray]
     weights: np.ndarray
     _: KW_ONLY
-    tolerance: float | None = None
+    tolerance: Any = None
     num_simulations: int = 0
     num_failed: int = 0
     log_evidence: float | None = None
@@ -41,14 +66,22 @@ class Posterior:
     stop_reason: str | None = None
     history: tuple[GenerationRecord, ...] = ()
     settings: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=_versions)
 
     def __post_init__(self) -> None:
-        weights = np.asarray(self.weights, float)
+        weights = _real("weights", self.weights).astype(float)
         if weights.ndim != 1 or not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
             raise JabcError(
                 "weights must be a vector of finite numbers, none negative, not all zero."
             )
-        particles = {name: np.asarray(values) for name, values in self.particles.items()}
+        given = self.particles if isinstance(self.particles, Mapping) else {}
+        particles = {name: _real(f"particles[{name!r}]", each) for name, each in given.items()}
+        has_values = any(values.size for values in particles.values())
+        if not (has_values and all(isinstance(name, str) for name in particles)):
+            raise JabcError(
+                'particles must be a dict from names to arrays, such as {"mu": [0.1, 0.2]}, not'
+                f" {self.particles!r:.60}."
+            )
         for name, values in particles.items():
             if values.shape[:1] != weights.shape:
                 raise JabcError(
@@ -74,8 +107,9 @@ class Posterior:
 
     def quantile(self, levels: Any) -> dict[str, Any]:
         """Each parameter's quantiles at one level or several, which are then the first axis."""
-        if not np.all((np.asarray(levels) >= 0) & (np.asarray(levels) <= 1)):
-            raise JabcError(f"Quantile levels must lie between 0 and 1, not {levels!r}.")
+        levels = _real("Quantile levels", levels).astype(float)
+        if not np.all((levels >= 0) & (levels <= 1)):
+            raise JabcError(f"Quantile levels must lie between 0 and 1, not {levels}.")
         return {
             name: statistics.quantile(each, self.weights, levels)
             for name, each in self.particles.items()
@@ -92,6 +126,53 @@ class Posterior:
         if smooth:
             return resampling.smooth(rng, self.particles, self.weights, rows)
         return {name: values[rows] for name, values in self.particles.items()}
+
+    def save(self, path: str | Path) -> None:
+        """Write everything to a netCDF file, for `jabc.load` or `arviz.from_netcdf`.
+
+        If that fails, any file already at `path` stays whole.
+        """
+        export.save(self, path)
+
+    def to_csv(self, path: str | Path) -> None:
+        """Write a row for each particle. The last column is `weight`, which any average needs."""
+        export.to_csv(self, path)
+
+    def to_arviz(self) -> Any:
+        """What `arviz.from_netcdf` gives for the saved file: `posterior` has equal-weight draws."""
+        return export.to_arviz(self)
+
+    def plot(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """A corner plot; for more than ten parameters, their marginals alone.
+
+        `parameters` chooses names, or elements such as "theta[0]". By default, all that vary.
+        """
+        from jabc.results.plots import corner
+
+        return corner.plot(self, parameters)
+
+    def plot_generations(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """The marginals of each generation, one below another."""
+        from jabc.results.plots import generations
+
+        return generations.plot_marginals(self, parameters)
+
+    def plot_history(self) -> "Figure":
+        """Each generation's tolerance, acceptance rate and effective sample size."""
+        from jabc.results.plots import generations
+
+        return generations.plot_figures(self)
+
+    def plot_predictive(
+        self, key: jax.Array, model: Model, observed: Any, *, num_draws: int = 500, x: Any = None
+    ) -> "Figure":
+        """The raw `observed` data against `num_draws` new simulations from this posterior.
+
+        `x` places the data points on the horizontal axis: their times, say.
+        """
+        from jabc.results.plots import predictive
+
+        return predictive.plot(self, key, model, observed, num_draws, x)
 
     def __repr__(self) -> str:
         return wording.describe(self)

@@ -7,14 +7,20 @@ import numpy as np
 
 
 def mean(values: np.ndarray, weights: np.ndarray) -> Any:
-    # Relative to one row, so that a constant comes back exactly.
+    # Relative to the heaviest row, so that a constant comes back exactly.
     values = values.astype(float)
-    return values[0] + np.tensordot(weights, values - values[0], 1)[()]
+    origin = np.nan_to_num(values[np.argmax(weights)], posinf=0, neginf=0)
+    with np.errstate(invalid="ignore"):
+        return origin + np.tensordot(weights, values - origin, 1)[()]
 
 
 def std(values: np.ndarray, weights: np.ndarray) -> Any:
-    offsets = values - np.asarray(mean(values, weights))
-    return np.sqrt(np.tensordot(weights, offsets**2, 1))[()]
+    with np.errstate(invalid="ignore"):
+        offsets = np.abs(values - np.asarray(mean(values, weights)))
+        # Scaled by a power of two, which is exact, so that the squares stay in range.
+        exponent = np.frexp(offsets.max(axis=0))[1]
+        squares = np.ldexp(offsets, -exponent) ** 2
+        return np.ldexp(np.sqrt(np.tensordot(weights, squares, 1)), exponent)[()]
 
 
 def quantile(values: np.ndarray, weights: np.ndarray, levels: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jabc.core.errors import JabcWarning
-from jabc.results import statistics
+from jabc.results import names, statistics
 
 if TYPE_CHECKING:
     from jabc.results.posterior import Posterior
@@ -74,8 +74,8 @@ def _row(label: str, values: np.ndarray, weights: np.ndarray) -> list[str]:
         leading = math.floor(math.log10(max(abs(number), spread)))
         return f"{number:.{min(leading - place, 16)}e}"
 
-    ends = [str(each) if values.dtype.kind in "iub" else show(each) for each in quantiles]
-    return [label, show(mean), show(spread), *ends]
+    ends = [str(int(each)) if values.dtype.kind in "iub" else show(each) for each in quantiles]
+    return [names.printable(label), show(mean), show(spread), *ends]
 
 
 def _table(posterior: "Posterior") -> list[str]:
@@ -87,16 +87,18 @@ def _table(posterior: "Posterior") -> list[str]:
     ]
 
 
-def _figures(posterior: "Posterior") -> list[str]:
+def figures(posterior: "Posterior") -> list[str]:
     lines = [
         f"Effective sample size {posterior.ess:,.0f}, of {len(posterior.weights):,} particles."
     ]
+    counts = {"generation": len(posterior.history), "simulation": posterior.num_simulations}
+    work = " and ".join(f"{n:,} {noun}{'s' * int(n != 1)}" for noun, n in counts.items() if n)
     if posterior.tolerance is not None:
-        count = len(posterior.history)
-        lines.append(
-            f"Tolerance {posterior.tolerance:.4g}, after {count} generation{'s' * (count != 1)} and"
-            f" {posterior.num_simulations:,} simulations."
-        )
+        tolerance = ", ".join(f"{each:.4g}" for each in np.ravel(posterior.tolerance))
+        tolerance = f"({tolerance})" if np.ndim(posterior.tolerance) else tolerance
+        lines.append(f"Tolerance {tolerance}{', after ' * bool(work)}{work}.")
+    elif work:
+        lines.append(f"The run took {work}.")
     if posterior.log_evidence is not None:
         error = posterior.log_evidence_error
         margin = "" if error is None else f" ± {error:.3f}"
@@ -108,5 +110,5 @@ def _figures(posterior: "Posterior") -> list[str]:
 
 
 def describe(posterior: "Posterior") -> str:
-    sentences = [*_figures(posterior), *(f"Warning: {each}" for each in cautions(posterior))]
+    sentences = [*figures(posterior), *(f"Warning: {each}" for each in cautions(posterior))]
     return "\n".join([*_table(posterior), "", *(textwrap.fill(each, 88) for each in sentences)])

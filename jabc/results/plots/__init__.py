@@ -1,0 +1,1 @@
+"""Private: pictures of a posterior. Its modules import matplotlib, so import them late."""
