@@ -38,5 +38,8 @@ class Backend(abc.ABC):
         return value
 
     def release(self) -> int:
-        """Abandon any work under way. Returns how many simulations no tally has counted."""
+        """Abandon any work under way. Returns how many simulations no tally has counted.
+
+        That is negative if a tally counted some that then never began.
+        """
         return 0

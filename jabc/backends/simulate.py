@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jabc.backends.host.draws import Draws
+from jabc.backends.host.gather import gather
+from jabc.backends.host.simulator import HostSimulator
 from jabc.core import streams
 from jabc.core.arguments import random_key
 from jabc.core.bundle import Bundle, bundle
@@ -47,5 +50,7 @@ def simulate(model: Model, key: Array, params: Mapping[str, Any]) -> Any:
     problem = problem_of(model)
     arrays = _checked(problem.prior, params)
     keys = _keys(random_key(key), np.arange(len(next(iter(arrays.values()))), dtype=np.int32))
+    if isinstance(problem.simulator, HostSimulator):
+        return gather(problem.simulator, Draws.of(0, jax.random.key_data(keys), arrays))
     inspect(problem)
     return jax.tree.map(np.asarray, _compiled(bundle(problem.simulator), keys, arrays))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jabc.core.bundle import Bundle, bundle
-from jabc.core.generation import Batch, Pending, Source
+from jabc.core.generation import Pending, Source
 from jabc.core.model import Problem
 
 
@@ -47,7 +47,8 @@ class Algorithm(NamedTuple):
 
     init: Callable[[Problem, Any, Array, Any], Any]
     source: Callable[[Any, Any], Source]
-    absorb: Callable[[Pending, Batch, Array], Pending]
+    # As `generation.absorb`.
+    absorb: Callable[..., Pending]
     close: Callable[[Any, Any, Array], Any]
     finalize: Callable[[Any, Any], Sample]
 

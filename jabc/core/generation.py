@@ -214,28 +214,32 @@ def propose(
     return batch, streams.keys(keys[1], indices)[0]
 
 
-def absorb(pending: Pending, batch: Batch, distances: Array) -> Pending:
-    """Keep, in order, the draws within the tolerance, until the generation is complete."""
+def absorb(pending: Pending, batch: Batch, distances: Array, count: Any = None) -> Pending:
+    """Keep, in order, the draws within the tolerance, until the generation is complete.
+
+    With a `count`, only so many rows are draws; the others are padding.
+    """
     tally, order = pending.tally, jnp.arange(distances.size, dtype=jnp.int32)
-    is_within = batch.is_valid & (distances <= pending.tolerance)
+    is_draw = jnp.ones(distances.size, bool) if count is None else order < count
+    is_within = is_draw & batch.is_valid & (distances <= pending.tolerance)
     slots = tally.accepted + jnp.cumsum(is_within, dtype=jnp.int32) - is_within
-    is_used = (slots < pending.needed) | (order < pending.min_draws - tally.used)
+    is_used = is_draw & ((slots < pending.needed) | (order < pending.min_draws - tally.used))
     is_kept = is_within & is_used
     new = Particles.of(jnp.maximum(distances, 0), batch.log_prior, batch.coordinates, batch.values)
     capacity = len(pending.particles.rows)
     rows = pending.particles.rows.at[jnp.where(is_kept, slots, capacity)].set(new.rows, mode="drop")
     counts = Tally(
         accepted=is_kept,
-        simulations=jnp.ones_like(is_used),
+        simulations=is_draw,
         used=is_used,
         proposals=is_used * batch.attempts,
         failed=is_used & batch.is_valid & jnp.isnan(distances),
         dropped=jnp.zeros_like(is_used),
         # Rounding can leave a proper distance just below zero.
-        negative_distances=distances < -1e-5,
-        bad_prior_draws=(pending.number == 1) & (batch.attempts > 1),
+        negative_distances=is_draw & (distances < -1e-5),
+        bad_prior_draws=is_draw & (pending.number == 1) & (batch.attempts > 1),
     )
-    sums = jnp.stack([count.astype(jnp.int32) for count in counts]).sum(axis=1, dtype=jnp.int32)
+    sums = jnp.stack([each.astype(jnp.int32) for each in counts]).sum(axis=1, dtype=jnp.int32)
     return pending._replace(particles=Particles(rows), counts=pending.counts + sums)
 
 

@@ -15,8 +15,9 @@ from jabc.core.errors import JabcError
 from jabc.core.model import Problem
 
 _HOST_ADVICE = (
-    "Write it with jax.numpy, jax.random and jnp.where, or wrap the plain Python simulator in"
-    " jabc.HostSimulator."
+    "Write it with jax.numpy, jax.random and jnp.where, or write the simulator as"
+    " fn(rng, params) and wrap it in jabc.HostSimulator(fn), which allows any Python code in the"
+    " simulator, the summary and the distance."
 )
 
 
@@ -136,4 +137,29 @@ def _inspect(bundled: Bundle[Problem]) -> Signature:
 
 def inspect(problem: Problem) -> Signature:
     """Traces once per model and compiles nothing."""
+    if problem.is_on_host:
+        raise JabcError(
+            "This needs a simulator that JAX can compile, and a HostSimulator runs outside JAX. Use"
+            " a sampler such as jabc.pmc, or write the simulator in JAX."
+        )
     return _inspect.eval_shape(bundle(problem))
+
+
+@jax.jit
+def _trace_comparison(bundled: Bundle[Problem], data: Any) -> None:
+    problem = bundled.open()
+
+    def trace() -> Any:
+        return jax.make_jaxpr(lambda raw: problem.compare(raw, problem.summary(raw)))(data)
+
+    if _constants(trace()) != _constants(trace()):
+        raise JabcError("The summary or the distance changes between calls.")
+
+
+def can_compile_comparison(problem: Problem, data: Any) -> bool:
+    """Whether the summary and the distance can be compiled, for data like these."""
+    try:
+        _trace_comparison.eval_shape(bundle(problem), data)
+    except Exception:
+        return False
+    return True

@@ -11,12 +11,19 @@ from jabc.core.errors import JabcError
 from jabc.core.prior import Params, Prior
 
 
+class OutsideJax:
+    """The base of simulators that are called from Python, and never traced."""
+
+    deterministic: bool = False
+
+
 class Model:
     """A prior, a simulator, and the way to compare simulated with observed data.
 
     Args:
         prior: A dict of NumPyro distributions, or a NumPyro model function without arguments.
         simulator: `simulator(key, params)` makes one data set, an array or a pytree, in JAX.
+            Wrap any other code in a `HostSimulator`; the next two may then be NumPy code as well.
         summary: Reduces a data set to what is compared. By default, all of it.
         distance: `distance(simulated, observed)` compares two summaries. By default, Euclidean.
 
@@ -36,9 +43,7 @@ class Model:
             if not callable(function) and (function is not None or name == "simulator"):
                 raise JabcError(f"The {name} must be a function, not {function!r}.")
         self._given_prior = prior
-        self._problem = Problem(
-            Prior.of(prior), simulator, summary or _whole, distance or euclidean
-        )
+        self._problem = Problem(Prior.of(prior), simulator, summary or whole, distance or euclidean)
 
     @property
     def prior(self) -> Any:
@@ -68,6 +73,10 @@ class Problem(NamedTuple):
     summary: Callable[[Any], Any]
     distance: Callable[[Any, Any], Any]
 
+    @property
+    def is_on_host(self) -> bool:
+        return isinstance(self.simulator, OutsideJax)
+
     def compare(self, data: Any, observed_summary: Any) -> Array:
         """The distance of one simulated data set; NaN if the simulation failed."""
         summary = self.summary(data)
@@ -76,7 +85,7 @@ class Problem(NamedTuple):
         failed = ~jnp.isfinite(distance)
         if self.distance is not euclidean:
             failed |= _anywhere(lambda leaf: ~jnp.isfinite(leaf), summary)
-        if self.summary is not _whole:
+        if self.summary is not whole:
             failed |= _anywhere(jnp.isnan, data)
         return jnp.where(failed, jnp.nan, distance)
 
@@ -94,7 +103,7 @@ def _anywhere(test: Callable[[Array], Array], tree: Any) -> Array:
     return jnp.any(jnp.array([jnp.any(test(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
-def _whole(data: Any) -> Any:
+def whole(data: Any) -> Any:
     return data
 
 

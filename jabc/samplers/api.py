@@ -10,11 +10,11 @@ from jax import Array
 
 from jabc import kernels, schedules, stopping
 from jabc.backends.batching import choose_batch_size
+from jabc.backends.host.setup import signature_of
 from jabc.backends.mesh import DeviceMesh
 from jabc.core.arguments import real_number, whole_number
 from jabc.core.errors import JabcError
 from jabc.core.generation import MAX_PROPOSALS, STALL_RATE
-from jabc.core.inspection import inspect
 from jabc.core.limits import require_room
 from jabc.core.model import Model, problem_of
 from jabc.results.posterior import Posterior
@@ -71,7 +71,7 @@ def pmc(
     'stable'
     """
     problem = problem_of(model)
-    signature = inspect(problem)
+    signature = signature_of(problem, observed)
     stops = stops_of(stop, schedule)
     budget = _budget(max_simulations, max_seconds, stops)
     settings = make_settings(
@@ -124,8 +124,10 @@ def rejection(
             raise JabcError(f"num_simulations is limited to {MAX_PROPOSALS:,}; use pmc instead.")
         _require_budget(budget.max_simulations, num_draws)
         algorithm, tolerance = pure_rejection.BEST_OF_DRAWS, math.inf
-        budget = Budget(num_draws, budget.max_seconds)
-    signature, mesh = inspect(problem), DeviceMesh.of(devices)
+        # A host back end stops at the last draw by itself, and its retries need room.
+        if not problem.is_on_host:
+            budget = Budget(num_draws, budget.max_seconds)
+    signature, mesh = signature_of(problem, observed), DeviceMesh.of(devices)
     require_room(problem.prior, num_particles)
     batch_size = choose_batch_size(
         batch_size, num_particles, signature, mesh, budget.max_simulations, num_draws

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jabc.backends.base import Backend
 from jabc.backends.device import DeviceBackend
+from jabc.backends.host.setup import set_up
 from jabc.backends.mesh import DeviceMesh
 from jabc.core.algorithm import Algorithm, Job
 from jabc.core.arguments import random_key
@@ -43,11 +44,18 @@ def launch(
     observed: Any,
     execution: Execution,
 ) -> Posterior:
-    job = Job.of(algorithm, problem, settings, random_key(key))
-    observed = conform(observed, signature)
+    backend: Backend
+    if problem.is_on_host:
+        how = execution.batch_size, execution.mesh
+        job, backend, observed = set_up(
+            algorithm, problem, settings, random_key(key), observed, *how
+        )
+    else:
+        job = Job.of(algorithm, problem, settings, random_key(key))
+        observed = conform(observed, signature)
+        backend = DeviceBackend(job, execution.batch_size, execution.mesh)
     path = None if execution.checkpoint is None else check_writable(execution.checkpoint)
     description = settings.describe() | {"dtype": jnp.result_type(float).name}
-    backend = DeviceBackend(job, execution.batch_size, execution.mesh)
     with ProgressBar(execution.progress) as bar:
         run = Run(compiled.init(job, observed))
         check_summary(run.state.observed_summary)

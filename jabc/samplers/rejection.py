@@ -81,11 +81,13 @@ def _prune(pending: Pending) -> Pending:
     )
 
 
-def _absorb_and_prune(pending: Pending, batch: Batch, distances: Array) -> Pending:
+def _absorb_and_prune(
+    pending: Pending, batch: Batch, distances: Array, count: Any = None
+) -> Pending:
     """Memory stays the same however many draws are rejected."""
     is_full = pending.tally.accepted + distances.size > len(pending.particles.rows)
     pending = jax.lax.cond(is_full, _prune, lambda same: same, pending)
-    return generation.absorb(pending, batch, distances)
+    return generation.absorb(pending, batch, distances, count)
 
 
 def close(settings: Settings, state: State, fit_key: Array) -> State:

@@ -1,0 +1,163 @@
+"""From a host simulator's data to distances.
+
+A summary and a distance written in JAX are compiled. Any others are called as they are, in NumPy's
+precision: even where they could be traced, their author does not expect it.
+"""
+
+import math
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jabc.backends.host import calls
+from jabc.backends.host.dispatch import Failure
+from jabc.backends.host.layout import Layout
+from jabc.core.bundle import Bundle, bundle
+from jabc.core.errors import JabcError
+from jabc.core.inspection import Signature, can_compile_comparison
+from jabc.core.model import OutsideJax, Problem, euclidean, whole
+from jabc.core.observed import check_summary, conform
+
+_MAX_ROWS, _MAX_NUMBERS = 256, 2**16
+
+
+@jax.jit
+def _compare(problem: Bundle[Problem], data: Any, count: Array, observed_summary: Any) -> Array:
+    """A loop, so that padding is free and a draw's distance cannot depend on its row."""
+
+    def fill(row: Array, distances: Array) -> Array:
+        one = jax.tree.map(lambda leaf: leaf[row], data)
+        return distances.at[row].set(problem.open().compare(one, observed_summary))
+
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros(len(jax.tree.leaves(data)[0])))
+
+
+def _nothing(data: Any) -> None:
+    return None
+
+
+def _flat(tree: Any) -> np.ndarray:
+    if isinstance(tree, np.ndarray | np.generic):
+        return tree.ravel()
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)] or [np.zeros(0)])
+
+
+def _on_observed(role: str, function: Any, *arguments: Any) -> Any:
+    try:
+        return function(*jax.tree.map(lambda leaf: np.array(leaf)[()], arguments))
+    except Exception as error:
+        raise JabcError(f"The {role} {calls.describe(error)[0]} on the observed data.") from error
+
+
+class Comparison:
+    """`problem` is what compiled code may see of the model, and `observed` what it may be given."""
+
+    def __init__(self, problem: Problem, observed: Any) -> None:
+        self.layout = Layout.of(observed, "observed")
+        structure, shapes, _ = self.layout
+        signature = Signature(
+            structure, shapes, 0, cast(OutsideJax, problem.simulator).deterministic
+        )
+        with jax.enable_x64():
+            self.observed = conform(observed, signature)
+        self._summary, self._distance = problem.summary, problem.distance
+        self._target = _on_observed("summary", self._summary, self.observed)
+        self._flat_target = _checked_summary(self._target)
+        self.signature = signature._replace(summary_size=self._flat_target.size)
+        self.problem = problem._replace(simulator=_nothing)
+        made = jax.tree.leaves([self._target, self._distance_to_itself()])
+        self._is_compiled = any(isinstance(leaf, jax.Array) for leaf in made)
+        if self._is_compiled:
+            floats = jax.tree.map(lambda leaf: np.zeros_like(leaf, _inexact(leaf)), self.observed)
+            self._is_compiled = can_compile_comparison(self.problem, floats)
+        if not self._is_compiled:
+            self.problem = self.problem._replace(summary=_nothing, distance=euclidean)
+        self._bundle = bundle(self.problem)
+
+    def _distance_to_itself(self) -> Any:
+        if self._distance is euclidean:
+            return 0.0
+        value = _on_observed("distance", self._distance, self._target, self._target)
+        if np.size(value) != 1 or np.asarray(value).dtype.kind not in "biuf":
+            raise JabcError(
+                f"The distance must return one real number, but returned {value!r:.60}, of shape"
+                f" {np.shape(value)}. Sum or average it."
+            )
+        return value
+
+    def initial_data(self) -> Any:
+        """The observed data for a sampler's `init`. Warns if compiled code would blur them."""
+        if not self._is_compiled:
+            return self.observed
+        narrow = conform(self.observed, self.signature)
+        return jax.tree.map(lambda leaf: leaf.astype(_inexact(leaf)), narrow)
+
+    def distances(
+        self, columns: list[Any], observed_summary: Any
+    ) -> tuple[np.ndarray, dict[int, Failure]]:
+        """`columns` has a sequence of draws for each leaf. A draw that fails gets NaN."""
+        if self._is_compiled:
+            return self._compiled(columns, observed_summary), {}
+        count = len(columns[0])
+        data = np.hstack([np.reshape(column, (count, -1)) for column in columns])
+        if self._summary is whole and self._distance is euclidean:
+            return _euclidean(data, self._flat_target), {}
+        is_euclidean = self._distance is euclidean
+        found = np.full((count, self._flat_target.size if is_euclidean else 1), np.nan)
+        failures = {}
+        for row in np.flatnonzero(~np.isnan(data).any(axis=1)).tolist():
+            role = "summary"
+            try:
+                one = self.layout.structure.unflatten([column[row][()] for column in columns])
+                flat = _flat(summary := self._summary(one))
+                if is_euclidean and flat.size != found.shape[1]:
+                    raise ValueError(
+                        f"its size is {flat.size}, the observed one's {found.shape[1]}"
+                    )
+                if is_euclidean:
+                    found[row] = flat
+                elif np.isfinite(flat).all():
+                    role = "distance"
+                    found[row] = np.asarray(self._distance(summary, self._target)).item()
+            except Exception as error:
+                failures[row] = Failure("error", *calls.describe(error), role=role)
+        distances = _euclidean(found, self._flat_target) if is_euclidean else found[:, 0]
+        return np.where(np.isfinite(distances), distances, np.nan), failures
+
+    def _compiled(self, columns: list[Any], observed_summary: Any) -> np.ndarray:
+        size = sum(map(math.prod, self.layout.shapes))
+        rows, parts = min(max(_MAX_NUMBERS // max(size, 1), 1), _MAX_ROWS), []
+        patterns = jax.tree.leaves(self.observed)
+        for start in range(0, len(columns[0]), rows):
+            count = min(rows, len(columns[0]) - start)
+            padded = [np.zeros((rows, *leaf.shape), _inexact(leaf)) for leaf in patterns]
+            for room, column in zip(padded, columns, strict=True):
+                with np.errstate(over="ignore"):
+                    room[:count] = column[start : start + rows]
+            data = self.layout.structure.unflatten(padded)
+            parts.append(np.asarray(_compare(self._bundle, data, count, observed_summary))[:count])
+        return np.concatenate(parts)
+
+
+def _inexact(leaf: np.ndarray) -> Any:
+    """One type for all draws, though Python code may return 0 for one and 0.5 for the next."""
+    return jnp.result_type(complex if leaf.dtype.kind == "c" else float)
+
+
+def _checked_summary(summary: Any) -> np.ndarray:
+    flat = _flat(summary)
+    if flat.dtype.kind == "c":
+        raise JabcError("The summary is complex. Return its real and imaginary parts instead.")
+    if flat.size == 0 or flat.dtype.kind not in "biuf":
+        raise JabcError(f"The summary returned {summary!r:.60}; it must return an array.")
+    check_summary(summary)
+    return flat.astype(float)
+
+
+def _euclidean(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        distances = np.sqrt(np.square(np.abs(rows - target)).sum(axis=1))
+    return np.where(np.isfinite(distances), distances, np.nan)

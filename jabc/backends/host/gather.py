@@ -1,0 +1,60 @@
+"""A host simulator's raw data for a fixed list of draws."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jabc.backends.host.dispatch import Dispatcher
+from jabc.backends.host.draws import Draws
+from jabc.backends.host.layout import Layout
+from jabc.backends.host.simulator import HostSimulator
+from jabc.core.errors import JabcError
+
+
+def _calls(simulator: HostSimulator, draws: Draws) -> list[tuple[int, Any]]:
+    """The first draw and the result of each call that is not rejected."""
+    dispatcher = Dispatcher(simulator)
+    calls: list[tuple[int, Any]] = []
+    sent = taken = 0
+    try:
+        while taken < len(draws):
+            dispatcher.send_repeats(math.inf)
+            while dispatcher.has_room and sent < len(draws):
+                part = draws.part(sent, sent + dispatcher.task_size)
+                dispatcher.send(part)
+                sent = part.stop
+            dispatcher.collect(0.2)
+            while finished := dispatcher.take(taken):
+                if finished.failure is not None:
+                    dispatcher.settle(finished.draws, finished.failure)
+                calls += enumerate(finished.results, taken)
+                taken = finished.draws.stop
+    finally:
+        dispatcher.close()
+    return calls
+
+
+def gather(simulator: HostSimulator, draws: Draws) -> Any:
+    """A pytree of arrays with the draws first. Rejected draws are NaN."""
+    calls, block = _calls(simulator, draws), simulator.block_size
+    if not calls:
+        raise JabcError(f"The simulator failed at all of {draws}. Mend it, or try others.")
+    layout = Layout.of(calls[0][1], "the first result", is_block=block is not None)
+    rows: list[int] = []
+    parts = []
+    for start, result in calls:
+        size = min(block or 1, len(draws) - start)
+        leaves = layout.arrays(result, (size,) if block else ())
+        parts.append(leaves if block else [leaf[None] for leaf in leaves])
+        rows += range(start, start + size)
+
+    def filled(column: np.ndarray) -> np.ndarray:
+        if len(column) == len(draws):
+            return column
+        full = np.full((len(draws), *column.shape[1:]), np.nan, np.result_type(column, float))
+        full[rows] = column
+        return full
+
+    columns = zip(*parts, strict=True)
+    return layout.structure.unflatten([filled(np.concatenate(column)) for column in columns])
