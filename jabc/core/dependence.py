@@ -11,10 +11,10 @@ from jax import Array
 from jabc.core import geometry
 
 LEVEL, STRICT_LEVEL = 0.025, 0.002
-# In standard deviations. Independent samples pass it a few times in a thousand.
-_NEIGHBOUR_THRESHOLD = 3.3
+# In standard deviations. Independent samples pass each a few times in a thousand.
+_NEIGHBOUR_THRESHOLD, _RIDGE_THRESHOLD = 3.3, 2.5
 _MAX_POINTS = 20_000
-_MAX_NEIGHBOUR_POINTS = 1024
+_MAX_LOCAL_POINTS = 1024
 
 
 def _ranks(values: Array, num_references: int) -> Array:
@@ -49,19 +49,48 @@ def _trend_p_value(directions: Array, distance_ranks: Array) -> Array:
     return len(directions) * jnp.exp(-half_chi_square) * (1 + half_chi_square)
 
 
-def _has_clusters(points: Array, distance_ranks: Array) -> Array:
-    """Moran's test: whether neighbours share small distances, as on a curve or in a small mode."""
-    points = points[:, :_MAX_NEIGHBOUR_POINTS]
-    scores = _standardise(-jnp.log(distance_ranks[:_MAX_NEIGHBOUR_POINTS]))
+def _neighbours(points: Array) -> Array:
+    """Which pairs of different points share a ball that holds about twenty."""
     dimension, size = points.shape
     probes = geometry.square_distances(points, points[:, :64])
     nearest = jnp.where(jnp.eye(len(probes), size, dtype=bool), jnp.inf, probes).min(axis=1)
-    # A ball that holds about twenty points.
     square_radius = jnp.exp(jnp.log(nearest + 1e-12).mean()) * 36 ** (2 / dimension)
     are_near = geometry.square_distances(points, points) < square_radius
-    agreement = jnp.sum(jnp.where(are_near, scores[:, None] * scores, 0)) - jnp.sum(scores**2)
-    num_pairs = jnp.maximum(are_near.sum() - size, size)
-    return agreement > _NEIGHBOUR_THRESHOLD * jnp.sqrt(2.0 * num_pairs)
+    return (are_near & ~jnp.eye(size, dtype=bool)).astype(points.dtype)
+
+
+def _has_clusters(neighbours: Array, distance_ranks: Array) -> Array:
+    """Moran's test: whether neighbours share small distances, as they do in a small mode."""
+    scores = _standardise(-jnp.log(distance_ranks))
+    columns = jnp.stack([scores, jnp.ones_like(scores)], axis=1)
+    sums, counts = geometry.matmul(neighbours, columns).T
+    num_pairs = jnp.maximum(counts.sum(), scores.size)
+    return jnp.sum(scores * sums) > _NEIGHBOUR_THRESHOLD * jnp.sqrt(2 * num_pairs)
+
+
+def _rises_off_the_ridge(points: Array, neighbours: Array, distance_ranks: Array) -> Array:
+    """Whether distances grow towards the edges of a thin, curved sheet, which no marginal shows."""
+    dimension, size = points.shape
+    products = (points[:, None] * points).reshape(-1, size)
+    moments = geometry.matmul(neighbours, jnp.vstack([jnp.ones(size), points, products]).T)
+    moments /= jnp.maximum(moments[:, :1], 1)
+    means = moments[:, 1 : 1 + dimension, None]
+    covariances = moments[:, 1 + dimension :].reshape(size, dimension, -1) - means * means.mT
+    _, inverses = geometry.factorise(covariances + 3e-6 * jnp.eye(dimension))
+    offsets = geometry.matmul(inverses, points.T[:, :, None] - means)
+    edginess = _ranks(jnp.nan_to_num(jnp.sum(offsets**2, axis=(1, 2))), 96)
+    score = jnp.sum(_standardise(edginess**2) * _standardise(distance_ranks**2))
+    return score > _RIDGE_THRESHOLD * size**0.5
+
+
+def _has_local_structure(points: Array, distance_ranks: Array) -> Array:
+    points, distance_ranks = points[:, :_MAX_LOCAL_POINTS], distance_ranks[:_MAX_LOCAL_POINTS]
+    neighbours = _neighbours(points)
+    found = _has_clusters(neighbours, distance_ranks)
+    # Twenty neighbours cannot outline a sheet in more dimensions.
+    if 2 <= len(points) <= 5:
+        found |= _rises_off_the_ridge(points, neighbours, distance_ranks)
+    return found
 
 
 def p_value(points: Array, distances: Array) -> Array:
@@ -73,5 +102,5 @@ def p_value(points: Array, distances: Array) -> Array:
     return jax.lax.cond(
         trend < STRICT_LEVEL,
         lambda: trend,
-        lambda: jnp.where(_has_clusters(frame.whiten(points), ranks), 0, trend),
+        lambda: jnp.where(_has_local_structure(frame.whiten(points), ranks), 0, trend),
     )

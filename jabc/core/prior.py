@@ -61,7 +61,8 @@ class _Interpreter(Messenger):
 def _walk(source: Any, visit: Visitor) -> Params:
     if isinstance(source, tuple):
         return {name: visit(name, distribution) for name, distribution in source}
-    with _Interpreter(visit) as interpreter:
+    interpreter = _Interpreter(visit)
+    with interpreter:
         source()
     return interpreter.values
 
@@ -144,7 +145,7 @@ def _find_sites(source: Any) -> tuple[Site, ...]:
         raise
     except Exception as error:
         raise JabcError(
-            f"The prior raised {type(error).__name__}: {str(error).splitlines()[:1]}. It must be a"
+            f"The prior raised {type(error).__name__}: {str(error).partition(chr(10))[0]}. It must be a"
             " dict of NumPyro distributions, or a NumPyro model function without arguments that"
             " does not branch in Python on a parameter."
         ) from error

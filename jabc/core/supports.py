@@ -81,8 +81,9 @@ def encode(support: Any, value: Array, unconstrained: bool) -> Array:
 def _decode_half_line(edge: Any, direction: int, position: Array) -> tuple[Array, Array]:
     limits = jnp.finfo(position.dtype)
     gap = jnp.exp(direction * position)
-    # Samplers pile up the draws that underflow, so no density describes them.
-    log_slope = jnp.where(gap > 2 * limits.tiny, direction * position, jnp.nan)
+    # Samplers pile up the draws that underflow or overflow, so no density describes them.
+    is_ordinary = (gap > 2 * limits.tiny) & (gap < limits.max / 2)
+    log_slope = jnp.where(is_ordinary, direction * position, jnp.nan)
     return edge + direction * jnp.clip(gap, limits.tiny, limits.max), log_slope
 
 

@@ -19,8 +19,9 @@ from jabc.rv import radial_velocity
 
 
 def _simulate(time: Array, error: Array, key: Array, params: Params) -> Array:
+    # The times are centred, so float32 holds them well enough.
     signals = radial_velocity(
-        time,
+        jnp.asarray(time),
         *(
             jnp.reshape(element, (-1, 1))
             for element in (
