@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ import typer
 import jabc
 from jabc.cli import model_file, output
 from jabc.cli.destinations import Destinations
+from jabc.core.arguments import real_number
 
 app = typer.Typer(
     help="Bayesian inference from a simulator, with no tolerance to choose and no stop to tune.",
@@ -64,6 +66,8 @@ def _options(
 
 def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) -> None:
     tolerance, checkpoint = options["tolerance"], options["checkpoint"]
+    if tolerance is not None:
+        real_number("--tolerance", tolerance, 0, math.inf, ends="[)")
     inputs = {"the model file": options.get("model"), "--observed": options.get("observed")}
     destinations = Destinations.checked(options["output_file"], options["plot"], inputs, checkpoint)
     resuming: dict[str, Any] = {} if checkpoint is None else {"checkpoint": destinations.checkpoint}

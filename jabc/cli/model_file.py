@@ -26,7 +26,8 @@ def _blaming(path: Path) -> Iterator[None]:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         place = f"{path}, line {lines[-1]}," if lines else str(path)
-        raise JabcError(f"{place} raised {type(error).__name__}: {error}") from error
+        cause = f"{type(error).__name__}: {error}".rstrip(".: ")
+        raise JabcError(f"{place} raised {cause}.") from error
 
 
 def _execute(path: Path) -> ModuleType:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jabc import JabcWarning, Posterior
+from jabc import JabcError, JabcWarning, Posterior
 from jabc.cli.destinations import Destinations
 from jabc.results.wording import Caution, cautions
 
@@ -90,5 +90,10 @@ class Reporter(contextlib.ExitStack):
             text = as_json(self.posterior) if self._wants_json else str(self.posterior)
             encoding = sys.stdout.encoding or "utf-8"
             print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        except OSError as error:
+            # Or Python would try the same write again as it exits.
+            with contextlib.suppress(OSError):
+                sys.stdout.close()
+            raise JabcError(f"Cannot print the result: {str(error.strerror).lower()}.") from error
         finally:
             self._destinations.write(self.posterior)

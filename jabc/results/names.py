@@ -26,7 +26,9 @@ def for_spreadsheet(name: str) -> str:
 def for_netcdf(name: str) -> str:
     name = unicodedata.normalize("NFC", name)
     name = "".join(each if each.isprintable() and each != "/" else "_" for each in name)
-    if not re.match(r"(?!_nc4_)[\w\x80-\U0010ffff]", name):
+    # The libraries mark variables of their own with this, and strip it from any name.
+    name = name.replace("_nc4_non_coord_", "_nc4-non-coord_")
+    if not re.match(r"[\w\x80-\U0010ffff]", name):
         name = f"_{name}"
     name = name.encode()[:_MAX_NETCDF_BYTES].decode(errors="ignore")
     return re.sub(r" $", "_", name)

@@ -116,12 +116,14 @@ class _Reader:
         text = json.loads(self._root.attrs["jabc_metadata"])
         kinds = {"stop_reason": str | None, "settings": dict, "versions": dict}
         for name in layout.TEXT_FIELDS:
-            _require(isinstance(text[name], kinds[name]), f"{name} has the wrong type")  # type: ignore[arg-type]
+            _require(isinstance(text[name], kinds[name]), f"{name} has the wrong type")
         figures = self._numbers("run", layout.RUN_FIELDS)
         for name, value in figures.items():
             _require(value.ndim <= (name == "tolerance"), f"{name} has the wrong shape")
+        particles, weights = self._sample("particles")
         return Posterior(
-            *self._sample("particles"),
+            particles,
+            weights,
             history=self._history(),
             **{name: _unwrap(value) for name, value in figures.items()},
             **{name: text[name] for name in layout.TEXT_FIELDS},

@@ -21,14 +21,23 @@ def _matrix(arrays: list[np.ndarray], size: int) -> np.ndarray:
 
 
 def _neighbours(
-    rng: np.random.Generator, points: np.ndarray, labels: np.ndarray, rows: np.ndarray
+    rng: np.random.Generator,
+    points: np.ndarray,
+    labels: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray,
 ) -> np.ndarray:
     """For each row, one of the nearest other points with its label; itself if there is none."""
-    candidates = rng.permutation(len(points))[:_MAX_CANDIDATES]
+    # A particle's copies are one point, and one of negligible weight must attract nothing.
+    _, firsts, copies = np.unique(
+        np.column_stack([points, labels]), axis=0, return_index=True, return_inverse=True
+    )
+    originals = firsts[copies.ravel()]
+    candidates = np.unique(originals[resample(rng, weights, _MAX_CANDIDATES)])
     count = min(_NUM_NEIGHBOURS, len(candidates))
     norms = np.sum(points[candidates] ** 2, axis=1)
     chosen = []
-    for chunk in np.array_split(rows, len(rows) // 512 + 1):
+    for chunk in np.array_split(originals[rows], len(rows) // 512 + 1):
         squares = norms - 2 * points[chunk] @ points[candidates].T
         squares[(labels[chunk, None] != labels[candidates]) | (chunk[:, None] == candidates)] = (
             np.inf
@@ -62,7 +71,7 @@ def smooth(
     points = (points - statistics.mean(points, weights)) / np.where(spread > 0, spread, 1)
     integers = _matrix([np.zeros(size), *(v for k, v in particles.items() if k not in real)], size)
     labels = np.unique(integers, axis=0, return_inverse=True)[1].ravel()
-    neighbours = _neighbours(rng, points, labels, rows)
+    neighbours = _neighbours(rng, points, labels, weights, rows)
     # Neighbours are far in many dimensions, where long moves would shrink the sample.
     gap = np.mean((points[neighbours] - points[rows]) ** 2) / 2
     fractions = rng.random(len(rows)) * min(0.5, _MAX_VARIANCE_LOSS / max(gap, 1e-12))

@@ -105,7 +105,7 @@ class Page:
         self._top = 0.1 + _CAPTION_LINE * len(lines) + below
         self._top += shape[0] * (panel[1] + gap[1]) - gap[1]
         self._size = width, self._top + 0.35
-        self.figure = Picture(figsize=self._size, layout="none")
+        self.figure = Picture(figsize=self._size, layout="none")  # type: ignore[arg-type]
         FigureCanvasAgg(self.figure)
         for number, (line, colour) in enumerate(reversed(lines)):
             place = 0.15 / width, (0.12 + _CAPTION_LINE * number) / self._size[1]

@@ -1,7 +1,7 @@
 """Every parameter's marginal, and every pair's."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +18,8 @@ _MAX_CORNER = 10
 _MAX_PANELS = 100
 _MIN_ESS_FOR_CONTOURS = 50
 _MAX_DOTS = 1500
+# Above this ratio of the 30% to the 68% level (2.2 for a Gaussian), two levels hide a peak.
+_MAX_PEAK_RATIO = 8
 
 
 def _dots(axes: Axes, first: Marginal, second: Marginal) -> None:
@@ -36,18 +38,27 @@ def _dots(axes: Axes, first: Marginal, second: Marginal) -> None:
         points = points + steps * rng.uniform(-0.3, 0.3, points.shape)
     areas = weights * min(2500 / weights.sum(), 120 / weights.max())
     alpha = 0.85 if steps.all() else 0.45
-    axes.scatter(*points.T, s=areas, color=canvas.DARK, alpha=alpha, linewidths=0)
+    axes.scatter(points[:, 0], points[:, 1], s=areas, color=canvas.DARK, alpha=alpha, linewidths=0)
 
 
-def _contours(axes: Axes, first: Marginal, second: Marginal) -> None:
-    positions = np.column_stack([each.scale.position(each.values) for each in (first, second)])
-    x, y, heights, levels = density.surface(positions, first.weights, [0.95, 0.68])
-    top = heights.max()
-    outer = np.clip(levels[0], 1e-9 * top, 0.9 * top)
-    inner = np.clip(levels[1], 1.001 * outer, 0.95 * top)
-    mesh = first.scale.value(x), second.scale.value(y), heights
-    axes.contourf(*mesh, [outer, inner, 2 * top], colors=[canvas.LIGHT, canvas.MIDDLE])
-    axes.contour(*mesh, [outer, inner], colors=canvas.DARK, linewidths=[0.5, 0.9])
+class _Contours(NamedTuple):
+    mesh: tuple[np.ndarray, np.ndarray, np.ndarray]
+    levels: list[float]
+
+    @classmethod
+    def of(cls, first: Marginal, second: Marginal) -> "_Contours":
+        positions = np.column_stack([each.scale.position(each.values) for each in (first, second)])
+        x, y, heights, levels = density.surface(positions, first.weights, [0.95, 0.68, 0.3])
+        top = heights.max()
+        outer = np.clip(levels[0], 1e-9 * top, 0.9 * top)
+        inner = np.clip(levels[1], 1.001 * outer, 0.95 * top)
+        core = [levels[2]] if _MAX_PEAK_RATIO * inner < levels[2] < top else []
+        return cls((first.scale.value(x), second.scale.value(y), heights), [outer, inner, *core])
+
+    def draw(self, axes: Axes) -> None:
+        colours = [canvas.LIGHT, canvas.MIDDLE, canvas.DARK][: len(self.levels)]
+        axes.contourf(*self.mesh, [*self.levels, 2 * self.mesh[2].max()], colors=colours)
+        axes.contour(*self.mesh, self.levels[:2], colors=canvas.DARK, linewidths=[0.5, 0.9])
 
 
 def _has_contours(first: Marginal, second: Marginal) -> bool:
@@ -66,11 +77,16 @@ def plot(posterior: "Posterior", parameters: str | Sequence[str] | None) -> Figu
     chosen, notes = marginals.choose(posterior.particles, parameters, _MAX_PANELS)
     columns = marginals.select(posterior, chosen)
     size, warnings = len(columns), wording.cautions(posterior)
-    pairs = [(column, row) for row in range(size) for column in range(row)]
+    pairs = [(a, b) for b in range(size) for a in range(b) if size <= _MAX_CORNER]
+    contours = {
+        (a, b): _Contours.of(columns[a], columns[b])
+        for a, b in pairs
+        if _has_contours(columns[a], columns[b])
+    }
     caption = ["Titles: mean ± sd."] * any(each.scale.kind == "linear" for each in columns)
-    caption += ["Shading: 68% and 95% of the weight."] * any(not c.scale.step for c in columns)
-    if size <= _MAX_CORNER and not all(_has_contours(columns[a], columns[b]) for a, b in pairs):
-        caption.append("A dot's area is its weight.")
+    caption += ["Shading holds 68% and 95% of the weight."] * any(not c.scale.step for c in columns)
+    caption += ["A dark core holds 30%."] * any(len(c.levels) > 2 for c in contours.values())
+    caption += ["A dot's area is its weight."] * (len(contours) < len(pairs))
     caption.append(f"Effective sample size {posterior.ess:,.0f}.")
     caption += [*marginals.stretch_note([each.scale for each in columns]), *notes]
 
@@ -94,7 +110,10 @@ def plot(posterior: "Posterior", parameters: str | Sequence[str] | None) -> Figu
             if column == row:
                 _diagonal(axes, first, name, num_ticks)
             else:
-                (_contours if _has_contours(first, second) else _dots)(axes, first, second)
+                if (column, row) in contours:
+                    contours[column, row].draw(axes)
+                else:
+                    _dots(axes, first, second)
                 first.scale.apply(axes, "x", name, num_ticks)
                 second.scale.apply(axes, "y", second.name if column == 0 else None, num_ticks)
                 axes.spines[:].set_visible(True)

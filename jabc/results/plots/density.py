@@ -1,19 +1,19 @@
 """Smooth densities of weighted points in the unit interval or square, for drawing only.
 
 Each point's bandwidth goes as one over the root of the density near it (Abramson's rule), so a
-narrow peak stays narrow and a broad base smooth. Cross-validation chooses the common factor.
+narrow peak stays narrow and a broad base smooth. Cross-validation chooses each axis's factor.
 """
 
 import numpy as np
 
 from jabc.results import resampling
 
-_MAX_POINTS = 3000
+_MAX_POINTS = 2000
 _NUM_PILOTS = 500
 _NUM_HELD_OUT = 300
-_FACTORS = 0.25 / 1.5 ** np.arange(12)
-# Cross-validation aims at the least error, and leaves wiggles that a reader takes for modes.
-_OVERSMOOTHING = 1.25
+_FACTORS = 0.25 / 1.55 ** np.arange(10)
+# The best score leaves wiggles that a reader takes for modes. Give up this much, over the ESS.
+_SLACK = 4
 _SHEAR_ABOVE = 0.7
 
 
@@ -31,37 +31,38 @@ def _pick(weights: np.ndarray, size: int) -> np.ndarray:
     return resampling.resample(np.random.default_rng(0), weights, size)
 
 
-def _squares(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.sum([(a[:, None] - b) ** 2 for a, b in zip(first.T, second.T, strict=True)], axis=0)
+def _kernels(grid: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Reflected at the nearer end, so that a density stays high up to a bound of the prior."""
+    grid, centres, widths = (each.astype(np.float32) for each in (grid, centres, widths))
+    images = centres, 2 * np.round(centres) - centres
+    exponents = [(grid[:, None] - each) ** 2 * (-0.5 / widths**2) for each in images]
+    # Clipped, since denormal numbers are slow.
+    return sum(np.exp(np.maximum(each, -30)) for each in exponents) / widths
 
 
-def _bandwidths(points: np.ndarray, weights: np.ndarray, least: float) -> np.ndarray:
-    dimension = points.shape[1]
-    rank = int(_NUM_PILOTS * np.clip(2 * np.sqrt(np.sum(weights**2)), 0.05, 0.5))
-    squares = _squares(points, points[_pick(weights, _NUM_PILOTS)])
+def _bandwidths(points: np.ndarray, weights: np.ndarray, least: float) -> list[np.ndarray]:
+    """For each axis, each point's bandwidth."""
+    dimension, ess = points.shape[1], 1 / np.sum(weights**2)
+    rank = int(_NUM_PILOTS * np.clip(3 / np.sqrt(ess), 0.08, 0.5))
+    pilots = _pick(weights, _NUM_PILOTS)
+    squares = np.sum([(column[:, None] - column[pilots]) ** 2 for column in points.T], axis=0)
     radii = np.sqrt(np.partition(squares, rank, axis=1)[:, rank]) + least
     relative = (radii / np.exp(weights @ np.log(radii))) ** (dimension / 2)
+    candidates = np.clip(_FACTORS[:, None] * relative, least, 0.25)
+
     held = _pick(weights, _NUM_HELD_OUT)
-    squares = _squares(points[held], points).astype(np.float32)
-    squares[np.arange(len(held)), held] = 1e6
-
-    def score(factor: float) -> float:
-        widths = np.clip(factor * relative, least, 0.25).astype(np.float32)
-        kernels = np.exp(np.maximum(squares * (-0.5 / widths**2), -60))
-        # The floor keeps one lonely point from deciding.
-        return float(
-            np.log(kernels @ (weights / widths**dimension).astype(np.float32) + 0.02).sum()
-        )
-
-    return np.clip(_OVERSMOOTHING * max(_FACTORS, key=score) * relative, least, 0.25)
-
-
-def _kernels(grid: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Reflected at 0 and 1, so that a density stays high up to a bound of the prior."""
-    offsets = [
-        (grid - each[:, None]) / widths[:, None] for each in (centres, -centres, 2 - centres)
+    others = np.where(held[:, None] == np.arange(len(points)), 0, weights).astype(np.float32)
+    kernels = [
+        np.stack([_kernels(column[held], column, widths) for widths in candidates], axis=1)
+        for column in points.T
     ]
-    return sum(np.exp(-0.5 * np.minimum(each**2, 120)) for each in offsets) / widths[:, None]
+    first = kernels[0] * others[:, None]
+    fits = first.sum(axis=2) if dimension == 1 else first @ kernels[1].transpose(0, 2, 1)
+    # The floor keeps one lonely point from deciding.
+    scores = np.log(fits + 0.05).mean(axis=0)
+    good = np.argwhere(scores >= scores.max() - min(_SLACK * dimension / ess, 0.05))
+    widest = min(good, key=lambda choice: (choice.sum(), -scores[tuple(choice)]))
+    return list(candidates[widest])
 
 
 def _inside(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,11 +73,11 @@ def _inside(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
 def curve(
     positions: np.ndarray, weights: np.ndarray, least: float = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A grid and the density on it. `least` bounds the bandwidth from below."""
+    """A grid and the density on it, up to a factor. `least` bounds the bandwidth from below."""
     points, weights = _inside(positions[:, None], weights)
     grid = np.linspace(0, 1, 601)
-    widths = _bandwidths(points, weights, max(least, grid[1]))
-    return grid, weights @ _kernels(grid, points[:, 0], widths) / np.sqrt(2 * np.pi)
+    (widths,) = _bandwidths(points, weights, max(least, grid[1]))
+    return grid, _kernels(grid, points[:, 0], widths) @ weights
 
 
 def surface(
@@ -96,7 +97,7 @@ def surface(
     points = np.column_stack([points[:, 0], (residuals - start) / span])
     grid = np.linspace(0, 1, 141)
     widths = _bandwidths(points, weights, grid[1])
-    across, up = (_kernels(grid, column, widths) for column in points.T)
+    across, up = (_kernels(grid, *each).T for each in zip(points.T, widths, strict=True))
     heights = (across.T * weights) @ up
     # Levels come from the particles, since smoothing spreads the mass. Each is left out of its own.
     columns, rows = np.rint(points.T / grid[1]).astype(int)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MAX_ROWS = 12
 _MAX_PANELS = 40
 _MAX_NARROWING = 25
-_HEIGHT = 1.25
+_HEIGHT = 0.9
 _SHADES = colors.LinearSegmentedColormap.from_list("generations", [canvas.LIGHT, canvas.MIDDLE])
 
 
@@ -53,13 +53,13 @@ def _ridges(axes: Axes, rows: list[Marginal], scale: Scale) -> None:
         if row.scale.step:
             atoms, heights = row.bars()
             width = 0.8 * (scale.step or row.scale.step)
-            heights = 0.9 * heights / heights.max()
+            heights = _HEIGHT * heights / heights.max()
             axes.bar(atoms, heights, width, base, color=shade, edgecolor=canvas.DARK, linewidth=0.4)
             continue
         x, heights = row.curve(per_decade=scale.kind == "log")
-        x, y = np.r_[x[0], x, x[-1]], base + _HEIGHT * np.r_[0, heights, 0]
-        axes.fill_between(x, base, y, color=shade, linewidth=0, zorder=2 + number)
-        axes.plot(x, y, color=canvas.DARK, linewidth=0.8, zorder=2.5 + number)
+        y = base + _HEIGHT * heights
+        axes.fill_between(x, base, y, color=shade, linewidth=0)
+        axes.plot(x, y, color=canvas.DARK, linewidth=0.8)
     axes.set_ylim(0.9 - len(rows), _HEIGHT + 0.1)
     axes.spines["left"].set_visible(False)
     scale.apply(axes, "x", rows[-1].name, 5)
@@ -80,7 +80,7 @@ def plot_marginals(posterior: "Posterior", parameters: str | Sequence[str] | Non
     page, panels = canvas.Page.holding(
         len(columns),
         4,
-        (4.2 if len(columns) == 1 else 2.5, 1 + 0.22 * len(numbers)),
+        (4.2 if len(columns) == 1 else 2.5, 0.6 + 0.33 * len(numbers)),
         (0.45, 0.7),
         [*caption, *marginals.stretch_note(scales), *notes],
         wording.cautions(posterior),
@@ -122,7 +122,9 @@ def _series(axes: Axes, label: str, values: np.ndarray, may_be_log: bool) -> Non
     else:
         axes.set_ylim(0, 1.08 * positive.max() if positive.size else 1)
     axes.set_xlim(0.5, len(values) + 0.5)
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(
+        ticker.MaxNLocator(7, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+    )
     axes.grid(axis="y", color="#e8e8e8", linewidth=0.6)
     canvas.put(axes.set_xlabel, "generation")
     canvas.put(axes.set_ylabel, label)

@@ -121,7 +121,7 @@ def draw(axes: Axes, marginal: Marginal) -> None:
             low, high = np.clip(marginal.quantile(levels), x[0], x[-1])
             part = np.concatenate([[low], x[(x > low) & (x < high)], [high]])
             axes.fill_between(part, np.interp(part, x, heights), color=colour, linewidth=0)
-        axes.plot([x[0], *x, x[-1]], [0, *heights, 0], color=canvas.DARK, linewidth=1.2)
+        axes.plot(x, heights, color=canvas.DARK, linewidth=1.2)
     axes.set_ylim(0, 1.06 * heights.max())
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
@@ -129,4 +129,4 @@ def draw(axes: Axes, marginal: Marginal) -> None:
 
 def stretch_note(scales: Sequence[Scale]) -> list[str]:
     is_stretched = any(scale.kind == "asinh" for scale in scales)
-    return ["Axes with uneven ticks are logarithmic away from their centre."] * is_stretched
+    return ["An asinh axis is logarithmic away from its zero."] * is_stretched

@@ -1,5 +1,6 @@
 """The observed data against data simulated from the posterior."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _MAX_PANELS = 12
 _MAX_COLUMNS_OF_A_MATRIX = 6
 _MAX_BOXES = 12
+_MAX_STROKES = 100
 
 
 class _Series(NamedTuple):
@@ -85,8 +87,8 @@ def _draw_scalar(axes: Axes, series: _Series) -> None:
         axes.axvline(value, color=canvas.ACCENT, linewidth=1.6)
         # A bad fit is what the reader looks for, so the observed value is always in view.
         kind = "linear" if scale.kind == "log" and value <= 0 else scale.kind
-        ends = {"low": min(scale.low, value), "high": max(scale.high, value), "kind": kind}
-        scale = Scale(**vars(scale) | ends)
+        low, high = min(scale.low, value), max(scale.high, value)
+        scale = dataclasses.replace(scale, low=low, high=high, kind=kind)
     scale.apply(axes, "x", series.name, 6)
 
 
@@ -98,9 +100,13 @@ def _draw_vector(axes: Axes, series: _Series, x: np.ndarray | None) -> None:
     places, observed = places[order], series.observed[order]
     bands = np.quantile(series.simulated[:, order], [0.025, 0.975, 0.16, 0.84, 0.5], axis=0)
     has_boxes = size <= _MAX_BOXES and not has_x
-    for low, high, colour in ((*bands[:2], canvas.LIGHT), (*bands[2:4], canvas.MIDDLE)):
+    # A band across uneven gaps would show a curve that nobody simulated.
+    has_strokes = 1 < size <= _MAX_STROKES and np.diff(places).max() > 3 * np.diff(places).min()
+    for (low, high), colour in ((bands[:2], canvas.LIGHT), (bands[2:4], canvas.MIDDLE)):
         if has_boxes:
             axes.bar(places, high - low, 0.6, low, color=colour, linewidth=0)
+        elif has_strokes:
+            axes.vlines(places, low, high, color=colour, linewidth=4)
         else:
             axes.fill_between(places, low, high, color=colour, linewidth=0)
     if has_boxes:
@@ -108,9 +114,16 @@ def _draw_vector(axes: Axes, series: _Series, x: np.ndarray | None) -> None:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         canvas.put(axes.set_xlabel, "index")
     else:
-        axes.plot(places, bands[4], color=canvas.DARK, linewidth=1)
+        axes.plot(
+            places,
+            bands[4],
+            "_" if has_strokes else "-",
+            markersize=4,
+            color=canvas.DARK,
+            linewidth=1,
+        )
         _span(places, not has_x).apply(axes, "x", "x" if has_x else "index", 6)
-    dot = 4 if size < 80 else 2
+    dot = 5 if has_boxes else 3.5 if size < 200 else 1.5
     axes.plot(places, observed, "o", color=canvas.ACCENT, markersize=dot, markeredgewidth=0)
     _span(np.r_[bands.ravel(), observed]).apply(axes, "y", series.name, 6)
 

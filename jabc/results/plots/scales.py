@@ -13,6 +13,7 @@ from jabc.results.plots import canvas
 
 # Beyond this ratio of the 99% to the 68% interval, a linear axis shows only a spike.
 _MAX_TAIL_RATIO = 12
+_EDGE, _TAIL_ROOM = 0.02, 0.15
 _MAX_ATOMS = 12
 _MAX_INTEGER_RANGE = 50
 
@@ -60,7 +61,21 @@ class Scale:
         # Particles just outside belong in view; a far outlier would squeeze the rest.
         near = atoms[atoms > 0] if scale.kind == "log" else atoms
         near = near[np.abs(scale.position(near) - 0.5) < 0.65]
-        return dataclasses.replace(scale, low=near[0], high=near[-1])
+        return dataclasses.replace(scale, low=near[0], high=near[-1])._opened(values, weights)
+
+    def _opened(self, values: np.ndarray, weights: np.ndarray) -> "Scale":
+        """Give a tail room to fade. An end where the density is still high is a bound."""
+        if self.kind == "asinh":
+            return self
+        positions = self.position(values)
+        ends = [self.low, self.high]
+        for side, beyond in enumerate(self.value(np.array([-_TAIL_ROOM, 1 + _TAIL_ROOM]))):
+            close = weights[np.abs(positions - side) < _EDGE]
+            if len(close) < 5 or close.sum() < 0.5 * _EDGE * weights.sum():
+                ends[side] = beyond
+        # Nothing says where the prior ends, but 0 and 1 are the usual places.
+        floor, ceiling = (0 if self.low >= 0 else -np.inf), (1 if self.high <= 1 else np.inf)
+        return dataclasses.replace(self, low=max(ends[0], floor), high=min(ends[1], ceiling))
 
     def stretched(self, centre: float, core: float) -> "Scale":
         place = math.floor(math.log10(core))
@@ -98,16 +113,18 @@ class Scale:
         low, high = self.limits
         offset = 0.0
         if min(abs(low), abs(high)) > 2000 * (high - low):
-            offset = round(float(low), -math.ceil(math.log10(high - low)))
+            offset = round(float(low + high) / 2, -math.floor(math.log10(high - low)) - 1)
         power = math.floor(math.log10(max(abs(low - offset), abs(high - offset))))
         power = 0 if -3 < power < 5 else power
-        locator = ticker.MaxNLocator(
-            count, steps=[1, 2, 5, 10], integer=self.is_integer and not power, min_n_ticks=2
-        )
         ends = (np.array([low, high]) - offset) / 10.0**power
-        ticks = np.asarray(locator.tick_values(*ends))
-        decimals = max(0, -math.floor(math.log10(ticks[1] - ticks[0]) + 1e-6))
-        ticks = ticks[(ticks >= ends[0]) & (ticks <= ends[1])]
+        is_whole = self.is_integer and not power
+        for num_bins in range(count, 3 * count):
+            locator = ticker.MaxNLocator(num_bins, steps=[1, 2, 5, 10], integer=is_whole)
+            ticks = np.asarray(locator.tick_values(*ends))
+            decimals = max(0, -math.floor(math.log10(ticks[1] - ticks[0]) + 1e-6))
+            ticks = ticks[(ticks >= ends[0]) & (ticks <= ends[1])]
+            if len(ticks) > 1:
+                break
         labels = [f"{tick:z.{decimals}f}" for tick in ticks]
         return offset + ticks * 10.0**power, labels, offset, power
 
@@ -119,7 +136,7 @@ class Scale:
             candidates = list(10.0**powers)
         else:
             reach = max(high - self.centre, self.centre - low)
-            powers = np.arange(math.floor(math.log10(self.core)), math.log10(reach))
+            powers = np.arange(math.floor(math.log10(self.core)), math.ceil(math.log10(reach)))
             candidates = [0.0, *(sign * 10.0**power for power in powers for sign in (1, -1))]
         gaps: list[float] = []
         for gap in candidates:
@@ -155,6 +172,7 @@ class Scale:
             if power:
                 label = f"({label})" if offset else label
                 label = f"{label} / {superscripted(10.0**power)}"
+            label += " (asinh)" * (self.kind == "asinh")
             size = canvas.FONT_SIZE if len(label) < 20 else canvas.SMALL_FONT_SIZE
             canvas.put(getattr(axes, f"set_{which}label"), label, size)
 
