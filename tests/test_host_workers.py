@@ -3,6 +3,7 @@
 The simulators are closures that refer to no global of this module, so no worker has to import it.
 """
 
+import contextlib
 import multiprocessing
 import os
 import select
@@ -21,6 +22,8 @@ from support import KEY, assert_same_draws
 
 import jabc
 from jabc import JabcError, JabcWarning
+from jabc.backends.simulate import simulate
+from jabc.cli.model_file import load
 
 
 def sample(before=lambda theta: None, **options):
@@ -186,26 +189,33 @@ def test_nothing_outlives_a_killed_script_without_a_main_guard(tmp_path, lifelin
 
 
 def test_a_model_file_runs_on_the_pool():
-    from jabc.backends.simulate import simulate
-    from jabc.cli.model_file import load
-
     model, _ = load(Path(__file__).parents[1] / "examples" / "numpy_simulator.py", None)
     with model.simulator.executor:
         data = simulate(model, KEY, {"reproduction": [0.0, 1e12]})
     np.testing.assert_array_equal(data, [3, 60])
 
 
-def test_a_killed_dask_worker_changes_nothing(expected, tmp_path):
+@contextlib.contextmanager
+def dask_client(folder, num_workers, threads, allowed_failures=3):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
+        n_workers=num_workers,
+        threads_per_worker=threads,
         host="127.0.0.1",
         dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=tmp_path,
+        scheduler_kwargs={
+            "dashboard": False,
+            "dashboard_address": "127.0.0.1:0",
+            "allowed_failures": allowed_failures,
+        },
+        local_directory=folder,
     )
     with cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def test_a_killed_dask_worker_changes_nothing(expected, tmp_path):
+    with dask_client(tmp_path, num_workers=2, threads=1) as client:
         assert_same_draws(expected, sample(executor=client.get_executor()))
         with pytest.warns(JabcWarning, match="Dask lost the worker"):
             posterior = sample(dies_once(tmp_path / "died"), executor=client)
@@ -214,3 +224,17 @@ def test_a_killed_dask_worker_changes_nothing(expected, tmp_path):
         assert not any(client.run(lambda: "jax" in sys.modules).values())
     with pytest.raises(JabcError, match="closed"):
         sample(executor=client)
+
+
+def test_dask_blames_no_draw_for_the_crash_of_another(tmp_path):
+    def crashes_at_one(rng, params):
+        time.sleep(0.1 if params["theta"] == 1 else 0.3)
+        return os._exit(1) if params["theta"] == 1 else params["theta"]
+
+    with dask_client(tmp_path, num_workers=1, threads=2, allowed_failures=0) as client:
+        simulator = jabc.HostSimulator(crashes_at_one, executor=client, on_failure="reject")
+        model = jabc.Model({"theta": dist.Normal(0.0, 1.0)}, simulator)
+        with pytest.warns(JabcWarning):
+            data = simulate(model, KEY, {"theta": np.arange(3.0)})
+        client.wait_for_workers(1)
+    np.testing.assert_array_equal(data, [0, np.nan, 2])

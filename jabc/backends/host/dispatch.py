@@ -6,6 +6,7 @@ import queue
 import time
 import warnings
 from concurrent.futures import BrokenExecutor, Future
+from itertools import islice
 from typing import Any, NamedTuple
 
 from jabc.backends.host import executors
@@ -46,6 +47,7 @@ class _Work(NamedTuple):
     draws: Draws
     num_failures: int = 0
     num_losses: int = 0
+    runs_alone: bool = False
 
 
 class Dispatcher:
@@ -77,6 +79,8 @@ class Dispatcher:
     @property
     def has_room(self) -> bool:
         """A second task waits for each worker, so that none waits for this process."""
+        if any(work.runs_alone for work in islice(self._running.values(), 1)):
+            return False
         return len(self._running) < (2 * self.num_workers if self._simulator.executor else 1)
 
     @property
@@ -99,7 +103,8 @@ class Dispatcher:
         """Earliest first, while `num_sent` stays within `ceiling`. Returns whether all are sent."""
         self._repeats.sort(key=lambda work: -work.draws.start)
         while self._repeats and self.has_room:
-            if self.num_sent + len(self._repeats[-1].draws) > ceiling:
+            work = self._repeats[-1]
+            if self.num_sent + len(work.draws) > ceiling or (work.runs_alone and self._running):
                 break
             self._send(self._repeats.pop())
         return not self._repeats
@@ -151,19 +156,26 @@ class Dispatcher:
     def _lose(self, work: _Work, failure: Failure) -> None:
         # Shorter tasks lose less.
         self._seconds_per_task = max(self._seconds_per_task / 2, 0.005)
-        if self._is_batched or len(work.draws) == 1:
+        draws, must_isolate = work.draws, self._place.shares_blame
+        width = len(draws) if self._is_batched else 1
+        if len(draws) == width and work.runs_alone == must_isolate:
             self._fail(work, failure)
-        else:
-            # Only a draw that runs alone can be blamed.
-            self._warn(work.draws, failure, "They are repeated one by one.")
-            self._repeats += [_Work(work.draws.part(i, i + 1)) for i in range(len(work.draws))]
+            return
+        # Only a call that had its worker to itself can be blamed.
+        self._warn(draws, failure, "The calls under way are repeated one by one.")
+        self._repeats += [
+            work._replace(draws=draws.part(first, first + width), runs_alone=must_isolate)
+            for first in range(0, len(draws), width)
+        ]
 
     def _fail(self, work: _Work, failure: Failure) -> None:
         """New random numbers would favour the data sets that never fail, unseen. Keep the old."""
         retries = self._simulator.retries
         if failure.kind == "loss":
             work = work._replace(num_losses=work.num_losses + 1)
-            is_repeated = work.num_losses <= max(retries, _RETRIES_AFTER_LOSS)
+            # Dask has made several tries of its own by now.
+            fewest = 0 if self._place.shares_blame else _RETRIES_AFTER_LOSS
+            is_repeated = work.num_losses <= max(retries, fewest)
         else:
             work = work._replace(num_failures=work.num_failures + 1)
             is_repeated = work.num_failures <= retries

@@ -47,4 +47,4 @@ class Draws:
             f"{name} from {values.min():g} to {values.max():g}"
             for name, values in self.params.items()
         )
-        return f"a block of {len(self):,} draws with {', '.join(ranges)}"
+        return f"{len(self):,} draws with {', '.join(ranges)}"

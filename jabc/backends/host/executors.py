@@ -19,6 +19,8 @@ class InProcess:
     num_workers = 1
     # Long enough to hide a task's overhead, and short enough for progress and limits.
     seconds_per_task = 0.05
+    # Whether one task's crash can be reported of others that its worker held.
+    shares_blame = False
 
     def __init__(self, parcel: Parcel) -> None:
         self._parcel = parcel
@@ -86,6 +88,8 @@ class _OnPool(_OnExecutor):
 
 
 class _OnDask(InProcess):
+    shares_blame = True
+
     def __init__(self, parcel: Parcel, executor: Any) -> None:
         super().__init__(parcel)
         is_client = not isinstance(executor, Executor)

@@ -19,8 +19,8 @@ def _calls(simulator: HostSimulator, draws: Draws) -> list[tuple[int, Any]]:
     sent = taken = 0
     try:
         while taken < len(draws):
-            dispatcher.send_repeats(math.inf)
-            while dispatcher.has_room and sent < len(draws):
+            is_clear = dispatcher.send_repeats(math.inf)
+            while is_clear and dispatcher.has_room and sent < len(draws):
                 part = draws.part(sent, sent + dispatcher.task_size)
                 dispatcher.send(part)
                 sent = part.stop

@@ -27,7 +27,7 @@ def set_up(
     batch_size: int,
     mesh: Any,
 ) -> tuple[Job, HostBackend, Any]:
-    """Also the observed data for `init`. The job omits the simulator: a new one compiles nothing."""
+    """Also the observed data for `init`. The job omits the simulator, so as to compile once."""
     assert isinstance(problem.simulator, HostSimulator)
     if mesh is not None:
         raise JabcError(

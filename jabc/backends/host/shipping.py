@@ -52,6 +52,8 @@ class Parcel:
     """`calls.run` for one simulator, in a form that any executor's pickler can carry."""
 
     def __init__(self, fn: Callable[..., Any], is_batched: bool) -> None:
+        # Dask names tasks after it.
+        self.__name__ = "simulate"
         self._run = functools.partial(calls.run, fn, is_batched)
 
     def __call__(self, *arguments: Any) -> calls.Outcome:
