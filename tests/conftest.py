@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+jax.config.update("jax_num_cpu_devices", 2)
+
 REFERENCE_DATA = Path(
     os.environ.get("JABC_REFERENCE_DATA", Path(__file__).parents[2] / "shared" / "data")
 )

@@ -1,4 +1,4 @@
-"""ELFI on the Gaussian mixture: `run_elfi.py fixed|adaptive SEED...` prints a JSON line per seed."""
+"""ELFI on the Gaussian mixture: `run_elfi.py fixed|adaptive SEED...` prints JSON lines."""
 
 import json
 import sys

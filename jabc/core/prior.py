@@ -144,10 +144,11 @@ def _find_sites(source: Any) -> tuple[Site, ...]:
     except JabcError:
         raise
     except Exception as error:
+        cause = str(error).partition("\n")[0]
         raise JabcError(
-            f"The prior raised {type(error).__name__}: {str(error).partition(chr(10))[0]}. It must be a"
-            " dict of NumPyro distributions, or a NumPyro model function without arguments that"
-            " does not branch in Python on a parameter."
+            f"The prior raised {type(error).__name__}: {cause}. It must be a dict of NumPyro"
+            " distributions, or a NumPyro model function without arguments that does not branch in"
+            " Python on a parameter."
         ) from error
     return tuple(sites)
 

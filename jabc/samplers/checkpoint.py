@@ -92,7 +92,7 @@ class Checkpoint:
     def resume(
         self, fresh: State, settings: Settings, replay: Callable[[State, int], State]
     ) -> Run:
-        """The saved run, or a new one. `replay` works on a state for at most so many simulations."""
+        """The saved run, or a new one. `replay` advances a state within a simulation budget."""
         saved = checkpoint_file.read(self._path)
         if saved is None:
             return Run(fresh)
@@ -154,8 +154,9 @@ class Checkpoint:
             part = "prior" if "prior" in changed else "simulator, summary or distance"
             raise self._refusal(f"another model: the {part} differs")
         warnings.warn(
-            f"The model's code or the version of JAX has changed since {self._path} was written. It"
-            " repeats the run's first draws, so the run goes on; start afresh if the model differs.",
+            f"The model's code or the version of JAX has changed since {self._path} was written."
+            " It repeats the run's first draws, so the run goes on; start afresh if the model"
+            " differs.",
             JabcWarning,
             stacklevel=5,
         )
