@@ -238,3 +238,10 @@ def test_dask_blames_no_draw_for_the_crash_of_another(tmp_path):
             data = simulate(model, KEY, {"theta": np.arange(3.0)})
         client.wait_for_workers(1)
     np.testing.assert_array_equal(data, [0, np.nan, 2])
+
+
+def test_a_dask_cluster_without_workers_is_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr("jabc.backends.host.executors._SECONDS_WITHOUT_WORKERS", 0)
+    # Warnings are errors here, which ends the wait.
+    with dask_client(tmp_path, 0, 1) as client, pytest.raises(JabcWarning, match="no workers"):
+        sample(executor=client)

@@ -1,8 +1,10 @@
 """The places where simulators run, behind one interface."""
 
+import asyncio
 import math
 import pickle
 import sys
+import time
 import warnings
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from typing import Any
@@ -13,6 +15,7 @@ from jabc.core.errors import JabcError, JabcWarning
 
 # About what replacing a worker costs, if it must import large libraries.
 GRACE_SECONDS = 1.0
+_SECONDS_WITHOUT_WORKERS = 30
 
 
 class InProcess:
@@ -92,26 +95,51 @@ class _OnDask(InProcess):
 
     def __init__(self, parcel: Parcel, executor: Any) -> None:
         super().__init__(parcel)
-        is_client = not isinstance(executor, Executor)
-        self._executor = executor.get_executor() if is_client else executor
+        self._client, self._options = executor, {}
+        if isinstance(executor, Executor):
+            self._client, self._options = vars(executor)["_client"], vars(executor)["_kwargs"]
+        self._tasks: dict[Future, Any] = {}
         self._addresses: set[str] = set()
+        self._patient_until = time.monotonic() + _SECONDS_WITHOUT_WORKERS
         # The simulator travels with each task.
         self.seconds_per_task = 0.2 + len(parcel.payload) / 1e7
 
     def submit(self, *arguments: Any) -> Future:
         # Dask would answer the retry of a pure task from its cache.
-        return self._executor.submit(self._parcel, *arguments, pure=False)
+        task = self._client.submit(self._parcel, *arguments, **self._options | {"pure": False})
+        future: Future = Future()
+        self._tasks[future] = task
+        self._client.loop.add_callback(self._relay, task, future)
+        return future
+
+    async def _relay(self, task: Any, future: Future) -> None:
+        """Dask's own executor never answers if a result is lost and then fails when made again."""
+        try:
+            future.set_result(await task)
+        except (Exception, asyncio.CancelledError) as error:
+            future.set_exception(error)
+        finally:
+            self._tasks.pop(future, None)
 
     def is_loss(self, error: BaseException) -> bool:
         return isinstance(error, sys.modules["distributed"].KilledWorker)
 
     def refresh(self) -> None:
-        client = self._executor._client
-        if client.status in ("closing", "closed"):
+        if self._client.status in ("closing", "closed"):
             raise JabcError("The Dask client is closed. Keep it open until the run is over.")
-        threads = client.nthreads()
+        threads = self._client.nthreads()
         gone, self._addresses = self._addresses - set(threads), set(threads)
         self.num_workers = max(sum(threads.values()), 1)
+        if threads:
+            self._patient_until = time.monotonic() + _SECONDS_WITHOUT_WORKERS
+        elif time.monotonic() > self._patient_until:
+            self._patient_until = math.inf
+            warnings.warn(
+                "The Dask cluster has no workers, and the run waits for one. Scale the cluster up,"
+                " or stop the run with Ctrl-C.",
+                JabcWarning,
+                stacklevel=2,
+            )
         if gone:
             warnings.warn(
                 f"Dask lost the worker at {', '.join(sorted(gone))}. It repeats the unfinished"
@@ -121,8 +149,10 @@ class _OnDask(InProcess):
             )
 
     def stop(self, future: Future) -> bool:
-        # Dask reports success even for a task that is running.
-        future.cancel()
+        task = self._tasks.pop(future, None)
+        if task is not None and self._client.status == "running":
+            task.cancel()
+        # Dask does not say whether it had begun.
         return False
 
 
