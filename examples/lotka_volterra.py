@@ -1,6 +1,6 @@
 """Predators and prey: `jabc run examples/lotka_volterra.py --observed counts.csv`.
 
-The table's columns are time, prey and predators, as in Toni et al. (2009). The simulator has no
+The table has the columns of Toni et al. (2009): t, x_prey and y_predator. The simulator has no
 noise, so the run closes in on the best fit; `--tolerance 4.3` gives that paper's posterior.
 """
 
@@ -11,4 +11,5 @@ import jabc
 
 def build(path):
     table = jabc.read_table(path)
-    return jabc.models.lotka_volterra(times=table[0]), np.column_stack([table[1], table[2]])
+    counts = np.column_stack([table["x_prey"], table["y_predator"]])
+    return jabc.models.lotka_volterra(times=table["t"]), counts

@@ -16,8 +16,8 @@ _FAILURES_THAT_CONVINCE = 5000
 
 def _all_failed(tally: Tally) -> JabcError:
     return JabcError(
-        f"All {tally.failed:,} simulations gave NaN or infinity. Check the simulator, the summary"
-        " and the distance on one draw from the prior, or narrow the prior to where they work."
+        f"All {tally.failed:,} simulations gave NaN, infinity or an error. Check the simulator,"
+        " the summary and the distance on one draw, or narrow the prior to where they work."
     )
 
 
@@ -52,7 +52,7 @@ def no_population(reason: str, pending: Pending, tally: Tally) -> JabcError:
         outcome = f"only {tally.accepted:,} were within the tolerance {tolerance:g}"
         cure = "Raise the tolerance"
     else:
-        outcome = f"{tally.failed:,} gave NaN or infinity"
+        outcome = f"{tally.failed:,} failed"
         cure = "Ask for fewer particles"
     ending = "acceptance was hopelessly low" if reason == "stalled" else f"{reason} was spent"
     budget = (
