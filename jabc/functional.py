@@ -24,7 +24,7 @@ from jabc.backends import device
 from jabc.backends.batching import choose_batch_size
 from jabc.core import weights
 from jabc.core.algorithm import Job
-from jabc.core.arguments import random_key, whole_number
+from jabc.core.arguments import random_key, standard_promotion, whole_number
 from jabc.core.bundle import Bundle, bundle
 from jabc.core.errors import JabcError
 from jabc.core.inspection import inspect
@@ -141,12 +141,15 @@ def pmc(
     layout = device.Layout(PMC, choose_batch_size(batch_size, settings.num_particles, signature))
     max_batches = whole_number("batches_per_step", batches_per_step)
 
+    @standard_promotion()
     def init(key: Array, observed: Any) -> State:
         return compiled.init(Job(PMC, *bundles, random_key(key)), conform(observed, signature))
 
+    @standard_promotion()
     def step(key: Array, state: State) -> tuple[State, Info]:
         return _step(layout, *bundles, max_batches, random_key(key), state)
 
+    @standard_promotion()
     def finalize(state: State) -> Result:
         return _finalize(*bundles, state)
 

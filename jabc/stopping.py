@@ -119,13 +119,21 @@ def _quiet_span(generation: Generation) -> Array:
     return 0.55 * size * jnp.log(size)
 
 
+def _repeats(values: Array) -> Array:
+    """For each column, the share of values that occur again among a thousand rows."""
+    columns = values[:1000].T
+    matches = jnp.sum(columns[:, :32, None] == columns[:, None, :], axis=-1, dtype=jnp.int32)
+    return jnp.mean(matches > 1, axis=1)
+
+
 @traced_fields
 @dataclass(frozen=True)
 class Collapsed(Stop):
     """A simulator without noise has found its best fit, so its posterior would only shrink.
 
     That is when every parameter's sd is below `precision` times both its value and its first
-    spread, or the tolerance is within ten times `precision` of the smallest distance seen.
+    spread, or the tolerance is within ten times `precision` of the smallest distance seen, or a
+    parameter has run out of floats.
     """
 
     precision: float = 1e-3
@@ -149,7 +157,13 @@ class Collapsed(Stop):
         )
         # The second term keeps a constant added to the distance from passing for a floor.
         room = jnp.minimum(generation.tolerance, first.distances.max() - best)
-        return is_point | (generation.tolerance - best < 10 * self.precision * room)
+        # With several solutions the sd stays large, until rounding decides their masses.
+        is_at_resolution = jnp.any(
+            (_repeats(population.values) > 0.6) & (_repeats(first.values) < 0.2)
+        )
+        return (
+            is_point | is_at_resolution | (generation.tolerance - best < 10 * self.precision * room)
+        )
 
 
 @traced_fields

@@ -1,7 +1,9 @@
 """Checks of the plain arguments that users pass."""
 
+import contextlib
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,6 +12,13 @@ import numpy as np
 from jabc.core.errors import JabcError
 
 _GENERATOR = "threefry2x32"
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """jabc mixes types and ranks as NumPy does, even where the caller has made JAX stricter."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def _as_float(value: Any) -> float:

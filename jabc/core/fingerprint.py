@@ -67,6 +67,8 @@ def _program(traced: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation.primitive.name
         yield from operands(equation.invars)
+        if equation.primitive.name in ("pure_callback", "io_callback"):
+            yield from _python(equation.params["callback"], set())
         for name, value in sorted(equation.params.items()):
             if name != "name":
                 yield from _operation_setting(value)

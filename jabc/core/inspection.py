@@ -31,6 +31,8 @@ class Signature(NamedTuple):
     deterministic: bool
     # The size of the largest array that one simulation makes.
     largest_bytes: int = 0
+    # The positions of the leaves that are floats.
+    floats: tuple[int, ...] = ()
 
 
 def _call(role: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -132,6 +134,7 @@ def _inspect(bundled: Bundle[Problem]) -> Signature:
         sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(summary)),
         _is_deterministic(simulator.jaxpr),
         max(map(_largest_bytes, (simulator.jaxpr, summarising.jaxpr, comparing.jaxpr))),
+        tuple(i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)),
     )
 
 

@@ -96,12 +96,17 @@ def maximise(
     borrowed = (prior_size / (prior_size + sizes))[:, None, None]
     own = jax.vmap(geometry.denoise)(scatters / shares[:, None, None], sizes + 1)
     pooled = jnp.sum(shares[:, None, None] * own, axis=0)
-    inflation = 1 + borrowed * min(dimension, 8) / prior_size
+    inflation = 1 + borrowed * 2 * min(dimension, 4) / prior_size
     return shares, means, inflation * ((1 - borrowed) * own + borrowed * pooled)
 
 
-def seed(key: Array, points: Array, point_weights: Array, num_components: int) -> Array:
-    """First responsibilities, by k-means++, which gives a far cluster a component of its own."""
+def seed(
+    key: Array, points: Array, point_weights: Array, num_components: int, num_used: Array
+) -> Array:
+    """First responsibilities, by k-means++, which gives a far cluster a component of its own.
+
+    Only the first `num_used` components get any points.
+    """
 
     def add_centre(
         carry: tuple[Array, Array], step: tuple[Array, Array]
@@ -111,6 +116,7 @@ def seed(key: Array, points: Array, point_weights: Array, num_components: int) -
         index = jnp.sum(jnp.cumsum(chances) < uniform * chances.sum())
         centre = jnp.take(points, index, axis=1, mode="clip")
         squares = geometry.square_distances(points, centre[:, None])[0]
+        squares = jnp.where(label < num_used, squares, jnp.inf)
         return (jnp.minimum(nearest, squares), jnp.where(squares < nearest, label, labels)), None
 
     labels = jnp.arange(num_components)

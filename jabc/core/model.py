@@ -9,6 +9,7 @@ from jax import Array
 
 from jabc.core.errors import JabcError
 from jabc.core.prior import Params, Prior
+from jabc.core.revision import revision
 
 
 class OutsideJax:
@@ -72,6 +73,8 @@ class Problem(NamedTuple):
     simulator: Callable[..., Any]
     summary: Callable[[Any], Any]
     distance: Callable[[Any, Any], Any]
+    # Only a part of the compilation cache's key.
+    revision: int = 0
 
     @property
     def is_on_host(self) -> bool:
@@ -96,7 +99,9 @@ class Problem(NamedTuple):
 def problem_of(model: Any) -> Problem:
     if not isinstance(model, Model):
         raise JabcError(f"model must be a jabc.Model(prior, simulator), not {model!r}.")
-    return model._problem
+    problem = model._problem
+    functions = model.prior, problem.simulator, problem.summary, problem.distance
+    return problem._replace(revision=revision(*functions))
 
 
 def _anywhere(test: Callable[[Array], Array], tree: Any) -> Array:

@@ -7,13 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jabc.core.errors import JabcError, JabcWarning
+from jabc.core.errors import FLOAT64_ADVICE, JabcError, JabcWarning
 from jabc.core.inspection import Signature
-
-FLOAT64_ADVICE = (
-    'For float64, call jax.config.update("jax_enable_x64", True) before building the model, or'
-    " set JAX_ENABLE_X64=1."
-)
 
 
 def _as_numbers(name: str, leaf: Any) -> Any:
@@ -100,7 +95,9 @@ def conform(observed: Any, signature: Signature) -> Any:
                 )
             warn_of_lost_digits(name, array)
             array = _canonical(array)
-        arrays.append(array)
+        # The summary was written for the simulator's floats; in integers it could overflow.
+        is_float = len(arrays) in signature.floats
+        arrays.append(array.astype(jnp.result_type(float)) if is_float else array)
     return structure.unflatten(arrays)
 
 

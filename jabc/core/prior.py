@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.primitives import Messenger
 
-from jabc.core import supports
+from jabc.core import distributions, supports
 from jabc.core.errors import JabcError
 
 Params = dict[str, Array]
@@ -73,22 +73,6 @@ def _elementwise(distribution: Any) -> Any:
     return distribution
 
 
-def _constant_elements(distribution: Any) -> np.ndarray:
-    """Which elements cannot vary: point masses, and spreads below the floats' resolution."""
-    base = distribution
-    while isinstance(base, dist.Independent | dist.ExpandedDistribution):
-        base = base.base_dist
-    if isinstance(base, dist.Delta):
-        return np.array(True)
-    if isinstance(base, dist.Normal | dist.Uniform):
-        first, second = (base.loc, base.scale) if hasattr(base, "loc") else (base.low, base.high)
-        if not any(isinstance(field, jax.core.Tracer) for field in (first, second)):
-            first, second = np.asarray(first, float), np.asarray(second, float)
-            spread = second if hasattr(base, "loc") else second - first
-            return np.abs(spread) <= np.finfo(jnp.result_type(float)).eps * np.abs(first)
-    return np.array(False)
-
-
 def _too_many() -> JabcError:
     return JabcError(
         f"The prior has more than {MAX_DIMENSION:,} parameters, far beyond what ABC can infer. Draw"
@@ -99,7 +83,9 @@ def _too_many() -> JabcError:
 def _free_coordinates(name: str, distribution: Any) -> tuple[int, ...]:
     if math.prod(distribution.shape()) > MAX_DIMENSION:
         raise _too_many()
-    constant = np.broadcast_to(_constant_elements(distribution), distribution.shape())
+    distributions.require_density(name, distribution)
+    constant = distributions.constant_elements(name, distribution)
+    constant = np.broadcast_to(constant, distribution.shape())
     if constant.any():
         return tuple(np.flatnonzero(~constant).tolist())
     try:
@@ -141,7 +127,7 @@ def _find_sites(source: Any) -> tuple[Site, ...]:
 
     try:
         jax.eval_shape(lambda: trace(jax.random.key(0)))
-    except JabcError:
+    except (JabcError, Warning):
         raise
     except Exception as error:
         cause = str(error).partition("\n")[0]
@@ -252,7 +238,7 @@ class Prior:
 def _decode_site(
     site: Site, distribution: Any, position: Array, unconstrained: bool
 ) -> tuple[Array, Array]:
-    distribution = _elementwise(distribution)
+    distribution = distributions.with_checked_supports(_elementwise(distribution))
     support = distribution.support
     shape = supports.coordinate_shape(support, site.shape)
     is_free: Any = True

@@ -69,12 +69,10 @@ def encode(support: Any, value: Array, unconstrained: bool) -> Array:
     if not unconstrained or (box.low is None and box.high is None):
         return jnp.clip(value, low, high)
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
-    above, below = value - low, high - value
-    # A draw on an interval's end must not land far from all the others.
-    least = jnp.where(has_low & has_high, limits.eps**2 * (high - low), 0)
-    log_odds = jnp.where(has_low, _log_gap(jnp.maximum(above, least)), 0) - jnp.where(
-        has_high, _log_gap(jnp.maximum(below, least)), 0
-    )
+    # A draw that was rounded onto a bound stays near the others.
+    above = jnp.maximum(value - low, limits.eps / 4 * jnp.abs(low))
+    below = jnp.maximum(high - value, limits.eps / 4 * jnp.abs(high))
+    log_odds = jnp.where(has_low, _log_gap(above), 0) - jnp.where(has_high, _log_gap(below), 0)
     return jnp.where(has_low | has_high, log_odds, value)
 
 
@@ -82,7 +80,7 @@ def _decode_half_line(edge: Any, direction: int, position: Array) -> tuple[Array
     limits = jnp.finfo(position.dtype)
     gap = jnp.exp(direction * position)
     # Samplers pile up the draws that underflow or overflow, so no density describes them.
-    is_ordinary = (gap > 2 * limits.tiny) & (gap < limits.max / 2)
+    is_ordinary = (gap > 2 * limits.tiny + limits.eps / 2 * jnp.abs(edge)) & (gap < limits.max / 2)
     log_slope = jnp.where(is_ordinary, direction * position, jnp.nan)
     return edge + direction * jnp.clip(gap, limits.tiny, limits.max), log_slope
 
@@ -95,7 +93,12 @@ def _decode_interval(low: Any, high: Any, position: Array) -> tuple[Array, Array
     from_end = jnp.where(position < 0, low + gap, high - gap)
     from_middle = (low + high) / 2 + width / 2 * jnp.tanh(position / 2)
     value = jnp.where(jnp.abs(position) < 1, from_middle, from_end)
-    return value, jnp.log(width) - jnp.abs(position) - 2 * jnp.log1p(odds)
+    log_slope = jnp.log(width) - jnp.abs(position) - 2 * jnp.log1p(odds)
+    # As on a half-line, no density describes the draws that are rounded onto an end.
+    limits = jnp.finfo(position.dtype)
+    blur = 2 * limits.eps * jnp.abs(jnp.where(position < 0, low, high))
+    is_ordinary = gap > jnp.minimum(blur, 1e-3 * width) + 4 * limits.tiny * jnp.maximum(width, 1)
+    return value, jnp.where(is_ordinary, log_slope, jnp.nan)
 
 
 def _decode_box(box: _Box, position: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jabc.core import streams
+from jabc.core import streams, weights
 from jabc.core.population import Population
 
 
@@ -42,7 +42,7 @@ def focus(population: Population, tolerance: Array) -> Array:
     within = population.distances <= tolerance
     inner, outer = population.weights * within, population.weights * ~within
     enough = 15 * (population.coordinates.shape[1] + 1)
-    outer_share = jnp.minimum(enough / (enough + within.sum()), outer.sum())
+    outer_share = jnp.minimum(enough / (enough + weights.effective_size(inner)), outer.sum())
     tiny = jnp.finfo(inner.dtype).tiny
     mixed = inner * ((1 - outer_share) / (inner.sum() + tiny)) + outer * (
         outer_share / (outer.sum() + tiny)

@@ -63,7 +63,10 @@ class StudentMixture(Kernel):
             log_boost = 0.5 * log_boost + 0.5 * (log_prior - expected.log_density)
             return fitted, expected.responsibilities[1:], expected.precisions[1:], log_boost
 
-        responsibilities = mixture.seed(key, points, target, num_components)
+        # Several components on the few heavy particles of a broad mode would leave holes in it,
+        # and in a few generations lose it.
+        num_used = jnp.maximum(2, weights.effective_size(target) // (25 * dimension))
+        responsibilities = mixture.seed(key, points, target, num_components, num_used)
         blank = _defend(
             jnp.ones(num_components),
             jnp.zeros((num_components, dimension)),

@@ -12,7 +12,7 @@ from jabc import kernels, schedules, stopping
 from jabc.backends.batching import choose_batch_size
 from jabc.backends.host.setup import signature_of
 from jabc.backends.mesh import DeviceMesh
-from jabc.core.arguments import real_number, whole_number
+from jabc.core.arguments import real_number, standard_promotion, whole_number
 from jabc.core.errors import JabcError
 from jabc.core.generation import MAX_PROPOSALS, STALL_RATE
 from jabc.core.limits import require_room
@@ -25,6 +25,7 @@ from jabc.samplers.pmc import PMC
 from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
 
 
+@standard_promotion()
 def pmc(
     key: Array,
     model: Model,
@@ -87,6 +88,7 @@ def pmc(
     return launch(PMC, problem, signature, settings, key, observed, execution)
 
 
+@standard_promotion()
 def rejection(
     key: Array,
     model: Model,

@@ -1,17 +1,18 @@
 """Errors and warnings that only a run can reveal."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jabc.core.errors import JabcError, JabcWarning
+from jabc.core.errors import FLOAT64_ADVICE, JabcError, JabcWarning
 from jabc.core.generation import Pending, Tally
-from jabc.core.observed import FLOAT64_ADVICE
 from jabc.results.posterior import Posterior
 from jabc.results.wording import Caution, cautions
 
 _FAILURES_THAT_CONVINCE = 5000
+_LARGEST_FLOAT32_COUNT = 100_000
 
 
 def _all_failed(tally: Tally) -> JabcError:
@@ -74,9 +75,25 @@ def _is_at_resolution(posterior: Posterior) -> list[str]:
         if values.dtype == np.float32
         and np.any(
             (spreads[name] < 2 * np.finfo(np.float32).eps * np.abs(means[name]))
-            & (np.ptp(first[name], axis=0) > 0)
+            & (np.ptp(first[name], axis=0) > np.minimum(1e-5, 1e-5 * np.abs(means[name])))
         )
     ]
+
+
+def _doubts(posterior: Posterior, settings: Any) -> Iterator[str]:
+    integers = [each for each in posterior.particles.values() if each.dtype.kind == "i"]
+    is_large = any(np.abs(each).max(initial=0) > _LARGEST_FLOAT32_COUNT for each in integers)
+    if is_large and posterior.settings["dtype"] == "float32":
+        yield (
+            f"Integer parameters above {_LARGEST_FLOAT32_COUNT:,} lose digits, and so do their"
+            f" priors, in float32. {FLOAT64_ADVICE}"
+        )
+    is_prior = all(record.quantile > 0.99 for record in posterior.history)
+    if posterior.stop_reason == "stable" and is_prior and settings.summary_size > 1:
+        yield (
+            "No generation differed from the prior. Either the data say nothing, or a noisy summary"
+            " on a larger scale drowns the others: divide each by its spread."
+        )
 
 
 def warn_of_weak_result(posterior: Posterior, settings: Any) -> None:
@@ -85,6 +102,7 @@ def warn_of_weak_result(posterior: Posterior, settings: Any) -> None:
     if blurred:
         message = f"The posterior of {blurred} is as narrow as float32 allows. {FLOAT64_ADVICE}"
         found.append(JabcWarning(message))
+    found += map(JabcWarning, _doubts(posterior, settings))
     for warning in found:
         # Points at the line that called the sampler.
-        warnings.warn(warning, stacklevel=4)
+        warnings.warn(warning, stacklevel=5)

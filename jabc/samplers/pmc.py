@@ -121,11 +121,10 @@ def _measure_change(
     return 1 / ratio, dependence.p_value(points, population.distances)
 
 
-def _next_tolerance(settings: Settings, generation: Generation) -> Array:
+def _next_tolerance(settings: Settings, generation: Generation, distances: Array) -> Array:
     tolerance = jnp.asarray(settings.schedule.next_tolerance(generation), float)
     if settings.is_fixed:
         return tolerance
-    distances = generation.population.distances
     # Where distances tie, a quantile can stay where it is.
     next_below = jnp.max(jnp.where(distances < generation.tolerance, distances, 0))
     tolerance = jnp.where(tolerance < generation.tolerance, jnp.maximum(tolerance, 0), next_below)
@@ -134,7 +133,9 @@ def _next_tolerance(settings: Settings, generation: Generation) -> Array:
     return tolerance
 
 
-def _stop_code(settings: Settings, generation: Generation, memory: Array) -> tuple[Array, Array]:
+def _stop_code(
+    settings: Settings, generation: Generation, distances: Array, memory: Array
+) -> tuple[Array, Array]:
     checks = [stop._check(generation, memory[i]) for i, stop in enumerate(settings.stops)]
     # A stop that may be deferred must not hide one that may not.
     order = sorted(range(len(checks)), key=lambda i: settings.stops[i]._wanted_ess > 0)
@@ -144,7 +145,7 @@ def _stop_code(settings: Settings, generation: Generation, memory: Array) -> tup
     else:
         engine = {
             "exact_match": generation.tolerance == 0,
-            "tolerance_floor": generation.population.distances.min() >= generation.tolerance,
+            "tolerance_floor": distances.min() >= generation.tolerance,
         }
     met |= {ENGINE_REASONS.index(reason) + 1: is_met for reason, is_met in engine.items()}
     code = jnp.int32(0)
@@ -202,7 +203,9 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
     """Weigh the complete generation, test the stops, and open the next generation."""
     particles, population, report, num_draws = _weigh(settings, state)
     generation = _describe(settings, state, population, report)
-    stop_code, stop_memory = _stop_code(settings, generation, state.stop_memory)
+    # With the first generation's spare draws, which may hold the only ones below a tie.
+    distances = state.pending.particles.distances
+    stop_code, stop_memory = _stop_code(settings, generation, distances, state.stop_memory)
     state = state._replace(
         population=population,
         report=report._replace(quantile=generation.quantile),
@@ -212,7 +215,9 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
         stop_code=jnp.where(stop_code > 0, stop_code, state.deferred_code),
     )
     repeats = _needs_more(settings, state)
-    tolerance = jnp.where(repeats, report.tolerance, _next_tolerance(settings, generation))
+    tolerance = jnp.where(
+        repeats, report.tolerance, _next_tolerance(settings, generation, distances)
+    )
     proposal = jax.lax.cond(
         state.done & ~repeats,
         lambda: state.proposal,
