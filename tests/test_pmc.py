@@ -42,7 +42,7 @@ def test_default_run_reaches_the_exact_posterior():
     assert_evidence(posterior, -1.5155 + math.log(2 * posterior.tolerance), bias=0.005)
     assert posterior.ess >= 1300
     assert posterior.num_simulations == sum(each.num_simulations for each in posterior.history)
-    assert posterior.history[0].num_simulations == 5000
+    assert posterior.history[0].acceptance_rate == pytest.approx(1 / 5)
     assert all(
         isinstance(each, np.ndarray) for each in (posterior.weights, posterior.particles["theta"])
     )

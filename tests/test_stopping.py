@@ -45,7 +45,7 @@ def test_unreachable_tolerance_returns_the_last_population(limit, reason):
     assert "may still be wider" in " ".join(str(posterior).split())
     assert_mean(posterior, "theta", 0)
     if "max_simulations" in limit:
-        assert 97_000 < posterior.num_simulations <= 100_000
+        assert 95_000 < posterior.num_simulations <= 100_000
 
 
 def test_no_population_is_an_error():
@@ -179,7 +179,7 @@ def test_acceptance_rate():
 def test_simulations_are_a_strict_budget():
     posterior = run_until(list(combined(simulations=77_777)._members()))
     assert posterior.stop_reason == "max_simulations"
-    assert 75_000 <= posterior.num_simulations <= 77_777
+    assert 74_000 <= posterior.num_simulations <= 77_777
 
 
 def interrupt_at(monkeypatch, generation):

@@ -11,7 +11,7 @@ from jabc.core.errors import JabcError
 from jabc.core.inspection import Signature
 
 MAX_BATCH_SIZE = 2**21
-_SMALLEST, _LARGEST_ON_CPU = 100, 8192
+_ALIGNMENT, _LARGEST_ON_CPU = 128, 8192
 # Each turn of the loop costs an accelerator many microseconds, however few draws it holds.
 _PER_ACCELERATOR = 32_768
 # Small enough for any machine; a CPU gains nothing from more.
@@ -56,13 +56,19 @@ def choose_batch_size(
     largest = _LARGEST_ON_CPU if on_cpu else min(_PER_ACCELERATOR * len(devices), MAX_BATCH_SIZE)
     largest = int(min(largest, _fits_in_memory(devices, signature), max_simulations))
     if exact_total:
-        divisors = (size for size in range(largest, largest // 8, -1) if exact_total % size == 0)
-        return next(divisors, largest)
+        sizes = range(_aligned(largest), largest // 8, -8)
+        return next((size for size in sizes if exact_total % size == 0), _aligned(largest))
     size = largest
     if on_cpu:
-        # A divisor of the first generation's usual five populations.
-        first_draws = 5 * num_particles
-        size = math.ceil(first_draws / max(2, math.ceil(first_draws / largest)))
+        # Two batches just hold the first generation's usual five populations.
+        size = _ALIGNMENT * math.ceil(2.5 * num_particles / _ALIGNMENT)
     if max_simulations < 20 * size:
         size = min(size, max(num_particles, int(max_simulations / 20)))
-    return min(max(size, _SMALLEST), largest)
+    return _aligned(min(size, largest))
+
+
+def _aligned(size: int) -> int:
+    """XLA does not vectorise a batch that splits unevenly between threads: 7,143 draws can take
+    six times as long as 7,144."""
+    step = _ALIGNMENT if size > 8 * _ALIGNMENT else 8
+    return size // step * step or size
