@@ -78,7 +78,7 @@ def conform(observed: Any, signature: Signature) -> Any:
             f" observed is {observed!r:.80}. Pass the raw data, arranged in the same way."
         ) from None
     paths = jax.tree.leaves_with_path(structure.unflatten(range(len(parts))))
-    arrays = []
+    arrays: list[Any] = []
     for (path, _), part, shape in zip(paths, parts, signature.shapes, strict=True):
         name = f"observed{jax.tree_util.keystr(path)}"
         array = _as_numbers(name, part)
