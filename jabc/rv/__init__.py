@@ -1,6 +1,7 @@
 """Radial velocities of stars with planets."""
 
+from jabc.rv._data import Data
 from jabc.rv._kepler import solve_kepler
 from jabc.rv._orbit import radial_velocity
 
-__all__ = ["radial_velocity", "solve_kepler"]
+__all__ = ["Data", "radial_velocity", "solve_kepler"]
