@@ -11,7 +11,8 @@ class GenerationRecord:
     """One generation, on its own: its particles and ESS are without recycling.
 
     `quantile` is one over the largest density ratio to the generation before, or NaN if the run
-    had no use for it. `tolerance` is as in `Posterior`.
+    had no use for it. `tolerance` is as in `Posterior`. `temperature` is the power of the
+    likelihood that the weights hold, from 0 to 1, or None for ABC.
     """
 
     tolerance: Any
@@ -22,3 +23,4 @@ class GenerationRecord:
     quantile: float
     particles: dict[str, np.ndarray] = field(repr=False)
     weights: np.ndarray = field(repr=False)
+    temperature: float | None = None

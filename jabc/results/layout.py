@@ -27,9 +27,10 @@ HISTORY_FIELDS = (
     "acceptance_rate",
     "ess",
     "quantile",
+    "temperature",
 )
 # The keys of the root's JSON.
-TEXT_FIELDS = ("stop_reason", "settings", "versions")
+TEXT_FIELDS = ("stop_reason", "settings", "diagnostics", "versions")
 
 _DRAWS_STEP = 1000
 
@@ -159,4 +160,6 @@ def groups(posterior: "Posterior") -> dict[str, "xarray.Dataset"]:
 
 def attributes(posterior: "Posterior") -> dict[str, Any]:
     text = {name: _plain(getattr(posterior, name)) for name in TEXT_FIELDS}
+    if not posterior.diagnostics:
+        del text["diagnostics"]
     return {"jabc_format": FORMAT, "jabc_metadata": json.dumps(text)}

@@ -45,13 +45,16 @@ class Posterior:
         particles: Each parameter's values, particle axis first.
         weights: Positive, and summing to one.
         tolerance: The largest distance accepted: a number, a vector of them, or None.
-        num_simulations: Every call of the simulator.
+        num_simulations: Every call of the simulator, or of the likelihood.
         num_failed: The draws rejected because their simulation failed.
-        log_evidence: The natural log of P(distance ≤ tolerance) under the prior.
+        log_evidence: The natural log of P(distance ≤ tolerance) under the prior; from `aais`, of
+            the marginal likelihood.
         log_evidence_error: Its standard error.
         stop_reason: A short, stable code, which the table puts in words.
         history: A record of each generation.
         settings: The sampler and its choices, as text and numbers.
+        diagnostics: The sampler's checks of itself, in JSON's terms. The sentences listed under
+            "warnings" are repeated by every table and picture.
         versions: Those of Python and of the packages that made the result.
     """
 
@@ -66,6 +69,7 @@ class Posterior:
     stop_reason: str | None = None
     history: tuple[GenerationRecord, ...] = ()
     settings: dict[str, Any] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=_versions)
 
     def __post_init__(self) -> None:

@@ -113,10 +113,12 @@ class _Reader:
                 f" {layout.FORMAT}. Upgrade jabc"
             )
         _require(number == layout.FORMAT, f"there is no format {number}")
-        text = json.loads(self._root.attrs["jabc_metadata"])
-        kinds = {"stop_reason": str | None, "settings": dict, "versions": dict}
+        text = {"diagnostics": {}} | json.loads(self._root.attrs["jabc_metadata"])
+        kinds = {"stop_reason": str | None, "settings": dict, "diagnostics": dict, "versions": dict}
         for name in layout.TEXT_FIELDS:
             _require(isinstance(text[name], kinds[name]), f"{name} has the wrong type")
+        sentences = text["diagnostics"].get("warnings", [])
+        _require(isinstance(sentences, list), "warnings has the wrong type")
         figures = self._numbers("run", layout.RUN_FIELDS)
         for name, value in figures.items():
             _require(value.ndim <= (name == "tolerance"), f"{name} has the wrong shape")

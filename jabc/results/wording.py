@@ -39,7 +39,7 @@ class Caution(JabcWarning):
 
 def cautions(posterior: "Posterior") -> list[str]:
     """What a reader must know before trusting the numbers."""
-    found = []
+    found = [str(each) for each in posterior.diagnostics.get("warnings", ())]
     if posterior.ess < _LOW_ESS - 1e-6:
         found.append(
             f"The effective sample size is low ({posterior.ess:.3g}), so these figures are noisy."
