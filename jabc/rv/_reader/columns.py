@@ -104,7 +104,7 @@ def _by_name(path: str, columns: Sequence[Column], role: str, chosen: dict[str, 
     if role == "time" and best[0].is_text:
         raise JabcError(
             f"{path}, line {best[0].table.lines[0]}: {best[0].label} holds text such as "
-            f"{best[0].distinct[0]!r}; give the times as numbers of days, such as Julian dates."
+            f"{best[0].distinct[0]!r}; give the times as plain numbers of days."
         )
     if role == "error" and len({c.name for c in best}) == 1:
         # Where each quantity is followed by a plain "error", the velocity's is next to it.

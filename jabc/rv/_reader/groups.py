@@ -24,8 +24,12 @@ _MAYBE_INSTRUMENT = re.compile(
     rf"(?:set|dataset|obs|site|source|src|spec|spectro|sp|survey|dewar|ccd|detector){_SUFFIX}"
 )
 _EXPLAINS_INSTRUMENT = re.compile(
-    r"\b(?:instrument|spectrograph|spectrometer|telescope|observator(?:y|ie)|data ?set|dewar)s?\b",
+    r"\b(?:instrument|spectrograph|spectrometer|telescope|observator(?:y|ie)|data ?set|dewar)s?\b"
+    r"|meta\.(?:id|code);instr",
     re.IGNORECASE,
+)
+_EXPLAINS_OTHER = re.compile(
+    r"outlier|discard|exclude|reject|not used|quality|number of (?!the)|exposure time|signal", re.I
 )
 _STAR = re.compile(
     rf"(?:star|target|targ|object|obj|host|system|simbad){_SUFFIX}"
@@ -89,6 +93,10 @@ def unused_codes(columns: Sequence[Column]) -> list[Column]:
     return [c for c in columns if len(c.distinct) > 1 and _holds_codes(c)]
 
 
+def is_named_instrument(column: Column) -> bool:
+    return bool(_INSTRUMENT.fullmatch(column.key))
+
+
 def is_same_star(first: str, second: str) -> bool:
     return _star_key(first) == _star_key(second)
 
@@ -122,13 +130,27 @@ def _names_spectrographs(column: Column) -> bool:
 
 
 def _explains_instruments(column: Column) -> bool:
-    known = {name.lower() for name in words.SPECTROGRAPH.findall(column.description)}
-    is_explained = _EXPLAINS_INSTRUMENT.search(column.description) or len(known) > 1
-    return bool(is_explained) and _holds_codes(column)
+    """Whether the header says that the column's codes stand for instruments."""
+    if not _holds_codes(column):
+        return False
+    mention = re.compile(rf"(?<!\w){re.escape(column.name)}(?!\w)")
+    text = column.description or " ".join(
+        filter(mention.search, column.remarks if column.name else ())
+    )
+    known = {name.lower() for name in words.SPECTROGRAPH.findall(text)}
+    if _EXPLAINS_INSTRUMENT.search(text) or len(known) > 1:
+        return not _EXPLAINS_OTHER.search(text)
+    # A legend such as "1 = HARPS, 2 = HIRES" needs no name.
+    legend = re.findall(
+        rf"(\w+)\s*(?:[-=:]|is|for)\s*{words.SPECTROGRAPH.pattern}",
+        column.description or " ".join(column.remarks),
+        re.IGNORECASE,
+    )
+    return len(column.distinct) > 1 and set(map(as_code, column.distinct)) <= set(legend)
 
 
 def _holds_stars(column: Column, measured: Measurements) -> bool:
-    if _INSTRUMENT.fullmatch(column.key) or _names_spectrographs(column):
+    if is_named_instrument(column) or _names_spectrographs(column):
         return False
     if _EXPLAINS_STAR.search(column.description):
         return True
@@ -146,7 +168,7 @@ def _holds_stars(column: Column, measured: Measurements) -> bool:
 
 def _find_instruments(path: str, free: Sequence[Column], measured: Measurements) -> Column | None:
     tests = (
-        lambda c: _INSTRUMENT.fullmatch(c.key) and (c.is_text or c.is_integer or _few(c)),
+        lambda c: is_named_instrument(c) and (c.is_text or c.is_integer or _few(c)),
         _explains_instruments,
         _names_spectrographs,
         lambda c: _MAYBE_INSTRUMENT.fullmatch(c.key) and _holds_codes(c),

@@ -38,6 +38,15 @@ class Column:
         return words.squash(self.name)
 
     @cached_property
+    def remarks(self) -> list[str]:
+        """The file's comments, less the one that named this column."""
+        return [
+            text
+            for text in self.table.comments
+            if not (self.name and self.name in text and _is_header(text))
+        ]
+
+    @cached_property
     def cells(self) -> NDArray[np.str_]:
         return self.table.text(self.index)
 
@@ -135,6 +144,8 @@ def _numbered_legend(comments: Sequence[str]) -> dict[int, str]:
     for comment in comments:
         if match := _NUMBERED.fullmatch(comment):
             legend.setdefault(int(match[1]), match[2])
+    if not {1, 2} < legend.keys():  # A remark may start with a number too.
+        return {}
     first = 0 if 0 in legend else 1
     return {number - first: text for number, text in legend.items()}
 
@@ -166,12 +177,12 @@ def _explanation(comments: Sequence[str], name: str) -> str:
         r"(?:\s+(?:\(\S*\)\s+)?\([AIFED][\d.]+\)|\s*[:=(]|\s+(?:-+|is|gives|column)\s|\s{2,})(.*)",
         re.IGNORECASE,
     )
-    matches = (pattern.fullmatch(comment) for comment in comments if not _is_header(comment))
-    return " ".join(match[1].strip() for match in matches if match)
+    matches = filter(None, map(pattern.fullmatch, comments))
+    return " ".join(match[1].strip() for match in matches if not _is_header(match[0]))
 
 
 def _is_header(comment: str) -> bool:
+    """Whether a comment is a row of names, rather than a sentence about them."""
     names = re.split(r"[\s,;|]+", comment)
-    return words.time_rank(names[0]) is not None and any(
-        words.velocity_rank(name) is not None for name in names[1:]
-    )
+    is_sentence = re.search(r"\b(?:in|is|are|units?)\b|[:=]", comment, re.IGNORECASE)
+    return not is_sentence and _names_time_and_velocity([(name, "") for name in names])

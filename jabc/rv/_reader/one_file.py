@@ -1,7 +1,6 @@
 """The checked rows of one file."""
 
 import re
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -70,13 +69,17 @@ def read_file(path: str, options: Options) -> Rows:
     labels = [options.instrument_name] * len(time) if options.instrument_name else None
     if instruments is not None:
         labels = groups.instrument_labels(path, instruments, rows)
+        if len(set(labels)) > len({label.casefold() for label in labels}):
+            notes.append("instruments whose names differ only in letter case are kept apart")
     elif labels is None and options.instrument_column is None:
         unused = [c for c in columns if c not in (*measured, stars)]
         notes += _notes_on_instruments(unused, measured, time)
-    units = find_units(path, measured, velocity, error, labels or [""] * len(time), options)
+    units = find_units(
+        path, measured, velocity, error, np.array(labels or [""] * len(time)), options
+    )
     if units.velocity != "km/s" and options.unit is None and name_says_km(path):
         notes.append(f"the file's name says km/s, but it is read as {units.velocity}")
-    if repeats := len(time) - len(Counter(zip(time, velocity, error, strict=True))):
+    if repeats := len(time) - len(set(zip(time, velocity, error, strict=True))):
         notes.append(f"rows that repeat another, and are kept: {repeats}")
 
     used = {**measured._asdict(), "instrument": instruments, "star": stars}
@@ -142,6 +145,8 @@ def _notes_on_instruments(
     notes = []
     if codes := [column.label for column in groups.unused_codes(unused)]:
         notes.append(f"the codes in {listing(codes, 4)} are not taken for instruments")
+    if empty := [c.label for c in unused if groups.is_named_instrument(c) and not c.distinct]:
+        notes.append(f"{listing(empty)} is empty, so the rows count as one instrument")
     if measured.velocity.key.endswith("mlcnzp") and time.min() < _HARPS_UPGRADE < time.max():
         notes.append("the rows span the HARPS upgrade of May 2015, which needs its own offset")
     return notes

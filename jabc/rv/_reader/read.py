@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import combinations
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -15,13 +15,13 @@ from jabc.rv._data import DEFAULT_INSTRUMENT, Data, with_sources
 from jabc.rv._reader.groups import are_different_stars
 from jabc.rv._reader.one_file import Rows, read_file
 from jabc.rv._reader.options import Options, options_by_file, with_flags
-from jabc.rv._reader.times import compare_clocks
+from jabc.rv._reader.times import check_shifted_clocks, compare_clocks
 
 # One more than the parameters of a star with no planet: an offset and a jitter.
 MIN_ROWS = 3
 
 _T = TypeVar("_T")
-PerFile = _T | Sequence[_T | None] | None
+PerFile: TypeAlias = _T | Sequence[_T | None] | None
 FilePath = str | os.PathLike[str]
 
 
@@ -109,7 +109,7 @@ def read(
     return data
 
 
-def _paths(path: object) -> list[str]:
+def _paths(path: Any) -> list[str]:
     given = list(path) if isinstance(path, Iterable) and not isinstance(path, str) else [path]
     if not given or not all(isinstance(one, str | os.PathLike) and one for one in given):
         raise JabcError(f"rv.read needs the path of a file, or a list of them, not {path!r:.60}.")
@@ -135,9 +135,13 @@ def _compare(files: Sequence[Rows], options: Sequence[Options]) -> list[str]:
                 "a spectrum that is in both counts double."
             )
     offsets = [one.time_offset for one in options]
-    if len(set(offsets)) > 1 or offsets[0] == 0:  # The user has seen to the zero points.
+    clocks = [file.clock for file in files]
+    if set(offsets) == {0}:  # The user vouches for the times as they are.
         return doubts
-    return doubts + compare_clocks([file.clock for file in files])
+    if len(set(offsets)) > 1:
+        check_shifted_clocks(clocks)
+        return doubts
+    return doubts + compare_clocks(clocks)
 
 
 def _join(files: Sequence[Rows]) -> Data:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,12 @@ _DAYS = {
     "h|hrs?|hours?": 1 / 24,
     "a|yrs?|years?": 365.25,
 }
-_NAMED_ZERO_POINTS = {"mjd|modifiedjulian": 2400000.5, "btjd|tbjd": 2457000.0, "bkjd": 2454833.0}
+_MJD_ZERO_POINT = 2400000.5
+_NAMED_ZERO_POINTS = {
+    "mjd|modifiedjulian": _MJD_ZERO_POINT,
+    "btjd|tbjd": 2457000.0,
+    "bkjd": 2454833.0,
+}
 _REDUCED_ZERO_POINT = 2400000.0
 # Longer than the history of precise velocities, and shorter than 2,450,000 − 2,400,000.
 _MAX_GAP = 30_000
@@ -91,24 +97,35 @@ def find_zero_point(column: Column, time: NDArray[np.float64]) -> float | None:
 def compare_clocks(clocks: Sequence[Clock]) -> list[str]:
     """Refuse files with different zero points, and return doubts about those that state none."""
     doubts = []
-    for i, first in enumerate(clocks):
-        for second in clocks[i + 1 :]:
-            pair = (first, second)
-            stated = {clock.zero_point for clock in pair} - {None}
-            gap = max(c.time.min() for c in pair) - min(c.time.max() for c in pair)
-            middles = [float(np.median(clock.time)) for clock in pair]
-            both = (
-                f"{first.path} (times near {middles[0]:.0f}) and {second.path} ({middles[1]:.0f})"
-            )
-            if len(stated) > 1 or gap > _MAX_GAP:
-                raise JabcError(f"{both} count time from different zero points; {_advice(clocks)}.")
-            if None not in (first.zero_point, second.zero_point):
-                continue
-            if stated == {_NAMED_ZERO_POINTS["mjd|modifiedjulian"]}:
-                doubts.append(f"{both} may differ by half a day, since only one says MJD")
-            elif gap > _SUSPECT_GAP and not is_reduced_date(middles[0]):
-                doubts.append(f"{both} may count time from different zero points")
+    for first, second in combinations(clocks, 2):
+        zero_points = {first.zero_point, second.zero_point}
+        gap, both = _gap(first, second), _describe(first, second)
+        if len(zero_points - {None}) > 1 or gap > _MAX_GAP:
+            raise JabcError(f"{both} count time from different zero points; {_advice(clocks)}.")
+        if zero_points == {None, _MJD_ZERO_POINT}:
+            doubts.append(f"{both} may differ by half a day, since only one says MJD")
+        elif None in zero_points and gap > _SUSPECT_GAP and first.time.max() < _MAX_GAP:
+            doubts.append(f"{both} may count time from different zero points")
     return [f"{doubt}; pass time_offset= to correct or confirm that." for doubt in doubts]
+
+
+def check_shifted_clocks(clocks: Sequence[Clock]) -> None:
+    for first, second in combinations(clocks, 2):
+        if _gap(first, second) > _MAX_GAP:
+            raise JabcError(
+                f"With their offsets added, {_describe(first, second)} still count time from "
+                "different zero points; give time_offset= in the order of the files."
+            )
+
+
+def _gap(first: Clock, second: Clock) -> float:
+    return max(first.time.min() - second.time.max(), second.time.min() - first.time.max())
+
+
+def _describe(*clocks: Clock) -> str:
+    return " and ".join(
+        f"{clock.path} (times near {np.median(clock.time):.0f})" for clock in clocks
+    )
 
 
 def _advice(clocks: Sequence[Clock]) -> str:

@@ -22,10 +22,13 @@ _MIN_ROWS_FOR_SCATTER = 5
 
 _VELOCITY_WORD = re.compile(rf"\b{words.VELOCITY}\b")
 _ERROR_WORD = re.compile(rf"\b(?:{words.ERROR}|(?:e|s|err){words.VELOCITY}|rverr|e(?= rv))\b")
-_GENERAL = re.compile(r"\W*(?:(?:all|data|values?|units?|are|is|in|given|of|d|days?|\w?jd)\b\W*)*")
-_NOT_THE_DATA = re.compile(
-    r"\b(?:systemic|gamma|offset|mean|median|absolute|rotation\w*|earth|correction|from|by|sin)\b"
+_GENERAL = re.compile(
+    r"\W*(?:(?:all|data|values?|units?|are|is|in|given|of|to|d|days?|\w?jd)\b\W*)*"
 )
+_OTHER_SPEED = re.compile(
+    r"fwhm|\bbis|span|berv|drift|sin ?\(?i|systemic|gamma|rotation|earth|width|amplitude|\bfrom\W*$"
+)
+_DERIVED = re.compile(r"\b(?:offsets?|mean|median|corrections?)\b")
 
 
 class Units(NamedTuple):
@@ -39,7 +42,7 @@ def find_units(
     measured: Measurements,
     velocity: NDArray[np.float64],
     error: NDArray[np.float64],
-    instruments: Sequence[str],
+    instruments: NDArray[np.str_],
     options: Options,
 ) -> Units:
     """The units that the options give, else the header, else the size of the errors."""
@@ -49,7 +52,7 @@ def find_units(
         kept = errors_own if errors_own != own else None
         units = Units(options.unit, options.error_unit or kept or options.unit, "as asked")
         if not options.error_unit and not kept:
-            _check_scatter(path, units, velocity, error)
+            _check_scatter(path, units, velocity, error, instruments)
         return units
 
     stated = _stated(path, measured.velocity, "velocity")
@@ -66,8 +69,10 @@ def find_units(
                 "is too small for m/s; pass error_unit='km/s' or error_unit='m/s'."
             )
     else:
-        units = _from_size(path, error, np.array(instruments))
-    _check_scatter(path, units, velocity, error)
+        units = _from_size(path, error, instruments)
+        if units.velocity == "m/s":
+            _check_remarks(path, measured.velocity.remarks)
+    _check_scatter(path, units, velocity, error, instruments)
     return units
 
 
@@ -87,7 +92,7 @@ def _stated(path: str, column: Column, role: str) -> str | None:
         )
     found = {unit for _, unit in _mentions(column.description)} or {
         unit
-        for comment in column.table.comments
+        for comment in column.remarks
         for subject, unit in _mentions(comment)
         if role in _roles(subject)
     }
@@ -114,13 +119,13 @@ def _mentions(comment: str) -> list[tuple[str, str]]:
 
 def _roles(subject: str) -> tuple[str, ...]:
     """What the words before a unit give it to."""
-    if _NOT_THE_DATA.search(re.sub(r"\bfrom\b.*(?= in\b)", "", subject)):
+    if _DERIVED.search(subject):
         return ()
     if _GENERAL.fullmatch(subject):
         return ("velocity",)
     roles = []
     for part in re.split(r",|&|\band\b", subject):
-        if re.search(r"fwhm|bis|span|berv|drift|contrast", part):
+        if _OTHER_SPEED.search(part):
             continue
         if _ERROR_WORD.search(part):
             roles.append("error")
@@ -148,11 +153,33 @@ def _from_size(path: str, error: NDArray[np.float64], instruments: NDArray[np.st
     )
 
 
+def _check_remarks(path: str, remarks: Sequence[str]) -> None:
+    """Do not assume m/s against a comment that may mean the velocities."""
+    for remark in remarks:
+        for subject, unit in _mentions(remark):
+            if unit != "m/s" and not _OTHER_SPEED.search(subject):
+                raise JabcError(
+                    f"{path}: the comment {remark[:60]!r} may or may not give the unit of the "
+                    f"velocities; pass unit='{unit}' or unit='m/s'."
+                )
+
+
 def _check_scatter(
-    path: str, units: Units, velocity: NDArray[np.float64], error: NDArray[np.float64]
+    path: str,
+    units: Units,
+    velocity: NDArray[np.float64],
+    error: NDArray[np.float64],
+    instruments: NDArray[np.str_],
 ) -> None:
-    scatter, typical = np.std(velocity), np.median(error)
-    if len(velocity) >= _MIN_ROWS_FOR_SCATTER and 0 < scatter < _SMALLEST_SCATTER * typical:
+    names = set(instruments.tolist())
+    scatter = max(np.std(velocity[instruments == name]) for name in names)
+    typical = np.median(error)
+    is_constant = all(np.ptp(velocity[instruments == name]) == 0 for name in names)
+    if (
+        len(velocity) >= _MIN_ROWS_FOR_SCATTER * len(names)
+        and not is_constant
+        and scatter < _SMALLEST_SCATTER * typical
+    ):
         raise JabcError(
             f"{path}: the velocities scatter by {scatter:.2g} but their errors are near "
             f"{typical:.2g}, so they are hardly both in {units.velocity}; give the two units, "

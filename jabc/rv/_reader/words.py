@@ -6,7 +6,7 @@ import unicodedata
 METRES_PER_SECOND = {"m/s": 1.0, "km/s": 1000.0, "cm/s": 0.01}
 # Such as m/s, km s^-1, km.s-1, m s$^{-1}$, kms, km_s, mps and metres per second.
 SPEED_UNIT = re.compile(
-    r"(?<![a-z])(?P<prefix>k|c|kilo|centi)?m(?:et(?:er|re)s?)?"
+    r"(?:(?<![a-z])|(?<=rv)|(?<=err)|(?<=vel))(?P<prefix>k|c|kilo|centi)?m(?:et(?:er|re)s?)?"
     r"(?:(?:\s*/\s*|[ _]per[ _])s(?:ec(?:ond)?)?|ps"
     r"|[-\s._*·~\\,]*s(?:ec)?[\s$^*{(]*[-−–]\s?1[)}$]*|[-_. ]?s)(?![a-z])",
     re.IGNORECASE,
