@@ -76,6 +76,4 @@ def data(planets, *, rows=40, instruments=("HARPS",)):
     velocity = 1000.0 * (index + 1) + rng.normal(0, 3, rows)
     for draw in planets:
         velocity += rv.radial_velocity(elapsed, *np.median(draw(rng, 2000), axis=0))
-    return rv._data.Data(
-        EPOCH + elapsed, velocity, np.full(rows, 2.0), np.array(instruments)[index]
-    )
+    return rv.Data(EPOCH + elapsed, velocity, np.full(rows, 2.0), np.array(instruments)[index])

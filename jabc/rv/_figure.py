@@ -27,7 +27,7 @@ def _caption(fit: "Fit", scene: _panels.Scene) -> list[str]:
         subject += f", in its leading mode: {_report.periods(mode)} (share {percent(mode.share)})"
     sentences = [
         f"{subject}.",
-        "Offsets are removed, error bars include the jitter, and blue bands hold 95% of the curves.",
+        "Offsets are removed. Error bars include the jitter. Blue bands hold 95% of the curves.",
     ]
     if scene.num_too_fast:
         which = (

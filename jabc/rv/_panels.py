@@ -57,9 +57,9 @@ class Scene:
         self.names = list(self.settings["instruments"])
         self.index = np.array([self.names.index(name) for name in data.instrument])
         self.elapsed = data.time - self.settings["epoch"]
-        # A long period trades against the offsets, so each draw's level is moved into them.
+        # A long period trades against the offsets, so all draws are brought to one level.
         at_data = _curves.star_curves(draws, self.elapsed)
-        self._levels = at_data.mean(axis=1, keepdims=True)
+        self._levels = at_data.mean(axis=1, keepdims=True) - np.median(at_data.mean(axis=1))
         offsets = np.median(draws["offset"] + self._levels, axis=0)[self.index]
         self.velocity = data.velocity - offsets
         self.residual = data.velocity - np.median(at_data + draws["offset"][:, self.index], axis=0)
