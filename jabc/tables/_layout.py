@@ -13,6 +13,7 @@ from jabc.tables._rows import SPACES, Parsed, Row, comment_text, split_line, spl
 SAMPLE_ROWS = 500
 _RULE = re.compile(r"[-=+:|,;\s]*")
 _RDB_TYPE = re.compile(r"\d*[NS]")
+_WORD_OR_BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]|\S+")
 _STARTS_AS_NUMBER = re.compile(r"[-+−]?[.,]?\d")
 
 
@@ -171,6 +172,8 @@ def _below_header(
     if not rows or is_underline(rows[0]):
         return [], len(rows[:1])
     cells = rows[0].cells
+    if delimiter == SPACES and len(cells) > len(labels):  # As in [km s-1].
+        cells = _WORD_OR_BRACKETS.findall(" ".join(cells))
     underlined = len(rows) > 1 and is_underline(rows[1])
     if len(cells) == len(labels) and not all(map(is_missing, cells)):
         is_vizier = underlined and delimiter != SPACES and not any(map(is_number, cells))

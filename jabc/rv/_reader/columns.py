@@ -8,7 +8,7 @@ import numpy as np
 
 from jabc.core.errors import JabcError
 from jabc.rv._reader import words
-from jabc.rv._reader.header import Column
+from jabc.rv._reader.header import Column, is_header
 from jabc.rv._reader.options import Options, listing
 from jabc.rv._reader.times import is_julian_date, is_reduced_date
 
@@ -126,6 +126,8 @@ def _by_position(path: str, columns: Sequence[Column], chosen: dict[str, Column]
             f"{path} has {len(numeric)} {'column' if len(numeric) == 1 else 'columns'} of numbers, "
             "but needs three: time, velocity and error."
         )
+    if "error" not in chosen:
+        _check_order_in_comments(path, columns[0].table.comments)
     if "time" not in chosen:
         free = [c for c in numeric if c not in chosen.values()]
         chosen["time"] = free[1] if len(numeric) > 3 and _is_index(*free[:2]) else free[0]
@@ -145,6 +147,28 @@ def _by_position(path: str, columns: Sequence[Column], chosen: dict[str, Column]
     if len(set(chosen.values())) < len(_ROLES):
         raise _unusual_order(path, "its columns are not in the order time, velocity, error")
     return Measurements(**chosen)
+
+
+def _check_order_in_comments(path: str, comments: Sequence[str]) -> None:
+    """A header with more or fewer words than columns still shows their order."""
+    for comment in filter(is_header, comments):
+        text = words.SPEED_UNIT.sub(" ", re.sub(r"\(.*?\)|\[.*?\]", " ", words.plain(comment)))
+        names = re.split(r"[\s,;|]+", text)
+        kinds = "".join(map(_kind_of_word, names))
+        # "RV error" is two words for one column.
+        if re.search("[eo]", kinds) and not re.match(r"[^veo]*t[^veo]*v[v-]*e", kinds):
+            raise JabcError(
+                f"{path}: {comment[:60]!r} has not one name for each column, nor the order time, "
+                "velocity, error; give their positions, from 0, with time_column=, "
+                "velocity_column= and error_column=."
+            )
+
+
+def _kind_of_word(word: str) -> str:
+    """t, v or e for a time, velocity or error; o for another quantity; else a dash."""
+    ranks = (words.time_rank(word), words.velocity_rank(word), words.error_rank(word, ""))
+    other = "o" if words.OTHER_QUANTITY.search(words.squash(word)) else "-"
+    return next((kind for kind, rank in zip("tve", ranks, strict=True) if rank is not None), other)
 
 
 def _is_index(first: Column, second: Column) -> bool:

@@ -52,6 +52,7 @@ def find_groups(
     if instrument is not None and options.instrument_name is not None:
         raise JabcError("Pass instrument_column= or instrument_name=, not both.")
     free = [c for c in columns if c not in (*measured, star, instrument) and c.distinct]
+    free = [c for c in free if not words.speed_unit(c.distinct[0])]
     if options.star_column is None:
         stars = [c for c in free if _holds_stars(c, measured)]
         star = max(stars, key=lambda c: len(c.distinct), default=None)
@@ -193,6 +194,8 @@ def _few(column: Column) -> bool:
 
 def _is_bare_instrument(column: Column, measured: Measurements) -> bool:
     """Without a header: text after the error, or small whole numbers that end the row there."""
+    if column.index < measured.error.index or not all(map(words.squash, column.distinct)):
+        return False
     if column.is_text:
         is_next = column.index == measured.error.index + 1
         return _holds_codes(column) or (is_next and len(column.distinct) < len(column.cells) / 2)

@@ -43,7 +43,7 @@ class Column:
         return [
             text
             for text in self.table.comments
-            if not (self.name and self.name in text and _is_header(text))
+            if not (self.name and self.name in text and is_header(text))
         ]
 
     @cached_property
@@ -178,10 +178,10 @@ def _explanation(comments: Sequence[str], name: str) -> str:
         re.IGNORECASE,
     )
     matches = filter(None, map(pattern.fullmatch, comments))
-    return " ".join(match[1].strip() for match in matches if not _is_header(match[0]))
+    return " ".join(match[1].strip() for match in matches if not is_header(match[0]))
 
 
-def _is_header(comment: str) -> bool:
+def is_header(comment: str) -> bool:
     """Whether a comment is a row of names, rather than a sentence about them."""
     names = re.split(r"[\s,;|]+", comment)
     is_sentence = re.search(r"\b(?:in|is|are|units?)\b|[:=]", comment, re.IGNORECASE)

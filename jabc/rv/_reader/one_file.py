@@ -17,7 +17,7 @@ from jabc.rv._reader.words import METRES_PER_SECOND
 from jabc.tables import read_table
 
 _PLACEHOLDER = re.compile(r"-?9{3,}\.(?:0|9+)|-99\.(?:0|9+)")
-# Last nights before the change of HARPS's fibres (Trifonov et al. 2020), as a Julian date.
+# The Julian date in May 2015 at which HARPS stopped for its change of fibres.
 _HARPS_UPGRADE = 2457163
 
 
@@ -66,16 +66,16 @@ def read_file(path: str, options: Options) -> Rows:
         path, time + (options.time_offset or 0), times.find_zero_point(measured.time, time)
     )
 
+    unused = [c for c in columns if c not in (*measured, stars, instruments)]
     labels = [options.instrument_name] * len(time) if options.instrument_name else None
     if instruments is not None:
         labels = groups.instrument_labels(path, instruments, rows)
         if len(set(labels)) > len({label.casefold() for label in labels}):
             notes.append("instruments whose names differ only in letter case are kept apart")
     elif labels is None and options.instrument_column is None:
-        unused = [c for c in columns if c not in (*measured, stars)]
         notes += _notes_on_instruments(unused, measured, time)
     units = find_units(
-        path, measured, velocity, error, np.array(labels or [""] * len(time)), options
+        path, measured, unused, velocity, error, np.array(labels or [""] * len(time)), options
     )
     if units.velocity != "km/s" and options.unit is None and name_says_km(path):
         notes.append(f"the file's name says km/s, but it is read as {units.velocity}")

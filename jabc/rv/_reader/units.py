@@ -12,7 +12,7 @@ from jabc.core.errors import JabcError
 from jabc.rv._reader import words
 from jabc.rv._reader.columns import Measurements
 from jabc.rv._reader.header import Column
-from jabc.rv._reader.options import Options
+from jabc.rv._reader.options import Options, listing
 
 # No spectrograph reaches 0.05 m/s, and most that hunt planets do better than 0.05 km/s.
 _SMALLEST_ERROR = 0.05
@@ -40,6 +40,7 @@ class Units(NamedTuple):
 def find_units(
     path: str,
     measured: Measurements,
+    others: Sequence[Column],
     velocity: NDArray[np.float64],
     error: NDArray[np.float64],
     instruments: NDArray[np.str_],
@@ -55,7 +56,7 @@ def find_units(
             _check_scatter(path, units, velocity, error, instruments)
         return units
 
-    stated = _stated(path, measured.velocity, "velocity")
+    stated = _stated(path, measured.velocity, "velocity") or _from_cells(path, others)
     errors_stated = options.error_unit or _stated(path, measured.error, "error")
     if stated and errors_stated:
         return Units(stated, errors_stated, "as asked" if options.error_unit else "from the header")
@@ -100,6 +101,18 @@ def _stated(path: str, column: Column, role: str) -> str | None:
         raise JabcError(
             f"{path}: its comments give the {role} both in {' and in '.join(sorted(found))}; "
             f"pass {option}= to say which."
+        )
+    return found.pop() if found else None
+
+
+def _from_cells(path: str, columns: Sequence[Column]) -> str | None:
+    """The unit in a column of units."""
+    holders = [c for c in columns if c.distinct and all(map(words.speed_unit, c.distinct))]
+    found = {words.speed_unit(cell) for column in holders for cell in column.distinct}
+    if len(found) > 1:
+        raise JabcError(
+            f"{path} has different units in {listing([c.label for c in holders])}; "
+            "bring the rows to one unit, or pass unit= and error_unit=."
         )
     return found.pop() if found else None
 

@@ -14,7 +14,7 @@ SPEED_UNIT = re.compile(
 
 VELOCITY = r"(?:rvs?|vrad|rvel|radvel|(?:radial)?velocit(?:y|ies)|vels?|mnvel|vr|hrv|vhel(?:io)?)"
 ERROR = r"(?:err(?:ors?|bars?)?|unc(?:ert(?:aint(?:y|ies))?)?|sig(?:ma)?|std(?:d?ev|err)?|sd)"
-_OTHER_QUANTITY = re.compile(
+OTHER_QUANTITY = re.compile(
     r"mod(?:el)?$|^model|res(?:id.*)?$|^res|drift|berv|span|sini|bis|fwhm|flag|offset|jitter"
     r"|correction|systemic|planet|slope|unit"
 )
@@ -73,7 +73,9 @@ def time_rank(name: str) -> int | None:
 def velocity_rank(name: str) -> int | None:
     """How surely a name means the star's velocity. A pipeline's corrected values come first."""
     key = squash(name)
-    if _CDS_PREFIX.match(name) or _OTHER_QUANTITY.search(key) or re.search(ERROR, key):
+    if _CDS_PREFIX.match(name) or OTHER_QUANTITY.search(key) or re.search(ERROR, key):
+        return None
+    if re.fullmatch(rf"{VELOCITY}e|dvrms", key):
         return None
     patterns = (
         r"d?rvmlcnzp",  # HARPS RVBank
@@ -81,7 +83,7 @@ def velocity_rank(name: str) -> int | None:
         r"rvc",  # SERVAL
         VELOCITY,
         rf"(?:[dc]|delta|diff|rel(?:ative)?|abs|bary(?:centric)?|helio(?:centric)?|ccf|drs(?:ccf)?"
-        rf"|serval|obs(?:erved)?|measured|mean|corr(?:ected)?|stellar|star)?{VELOCITY}(?!e$).*",
+        rf"|serval|obs(?:erved)?|measured|mean|corr(?:ected)?|stellar|star)?{VELOCITY}.*",
         r"v|y|value",
     )
     rank = _first_match(patterns, key)
