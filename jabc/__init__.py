@@ -11,7 +11,7 @@ from jabc.core.errors import JabcError, JabcWarning
 from jabc.core.model import Model
 from jabc.results.posterior import Posterior
 from jabc.results.reading import load
-from jabc.samplers.api import pmc, rejection
+from jabc.samplers.api import aais, pmc, rejection
 from jabc.tables import Table, read_table
 
 __version__ = "0.1.0"
@@ -24,6 +24,7 @@ __all__ = [
     "Posterior",
     "Table",
     "WorkerPool",
+    "aais",
     "functional",
     "kernels",
     "load",

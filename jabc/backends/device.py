@@ -37,6 +37,8 @@ def fill(
     def draw(indices: Array, shared: tuple) -> tuple[Batch, Array]:
         bundled_problem, bundled_settings, keys, state = shared
         model = bundled_problem.open()
+        if layout.algorithm.draw is not None:
+            return layout.algorithm.draw(model, bundled_settings.open(), keys, state, indices)
         source = layout.algorithm.source(bundled_settings.open(), state)
         batch, simulator_keys = propose(model.prior, source, keys, state.pending, indices)
         simulate = jax.vmap(model.simulate_distance, (0, 0, None))

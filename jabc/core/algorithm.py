@@ -10,7 +10,6 @@ from jax import Array
 
 from jabc.core.bundle import Bundle, bundle
 from jabc.core.generation import Pending, Source
-from jabc.core.model import Problem
 
 
 class Report(NamedTuple):
@@ -41,28 +40,31 @@ class Sample(NamedTuple):
 class Algorithm(NamedTuple):
     """A sampler as pure functions of its settings and its state.
 
-    A state is a named tuple with at least `salt`, `observed_summary`, `pending`, `population`,
-    `report` and `stop_code`. Settings have `reasons`, `hopeless_reason` and `describe()`.
+    A state is a named tuple with at least `salt`, `observed_summary`, `pending` and `stop_code`.
+    Settings have `reasons`, `hopeless_reason` and `describe()`.
     """
 
-    init: Callable[[Problem, Any, Array, Any], Any]
+    init: Callable[[Any, Any, Array, Any], Any]
     source: Callable[[Any, Any], Source]
     # As `generation.absorb`.
     absorb: Callable[..., Pending]
     close: Callable[[Any, Any, Array], Any]
-    finalize: Callable[[Any, Any], Sample]
+    finalize: Callable[[Any, Any], Any]
+    # Replaces proposing from `source` and simulating, on devices only: `draw(problem, settings,
+    # keys, state, indices)` gives `absorb` its batch and a score for each draw.
+    draw: Callable[..., tuple[Any, Array]] | None = None
 
 
 class Job(NamedTuple):
     """What stays the same throughout a run, ready to pass to compiled code."""
 
     algorithm: Algorithm
-    problem: Bundle[Problem]
+    problem: Bundle
     settings: Bundle
     key: Array
 
     @classmethod
-    def of(cls, algorithm: Algorithm, problem: Problem, settings: Any, key: Array) -> "Job":
+    def of(cls, algorithm: Algorithm, problem: Any, settings: Any, key: Array) -> "Job":
         return cls(algorithm, _placed(bundle(problem)), _placed(bundle(settings)), key)
 
 

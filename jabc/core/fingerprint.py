@@ -13,6 +13,8 @@ import numpy as np
 from jax.extend import core as jax_core
 
 from jabc.core.model import Problem, euclidean
+from jabc.core.prior import Prior
+from jabc.core.target import Target
 
 _SCALARS = (bool, int, float, complex, str, bytes, type(None), np.dtype)
 
@@ -123,12 +125,12 @@ def _python_parts(value: Any) -> list[Any]:
     return []
 
 
-def _draw(problem: Problem, key: jax.Array) -> Any:
-    return problem.prior.walk(lambda _, distribution: distribution.sample(key))
+def _draw(prior: Prior, key: jax.Array) -> Any:
+    return prior.walk(lambda _, distribution: distribution.sample(key))
 
 
-def of_prior(problem: Problem) -> str:
-    return _digest(_program(jax.make_jaxpr(functools.partial(_draw, problem))(jax.random.key(0))))
+def of_prior(prior: Prior) -> str:
+    return _digest(_program(jax.make_jaxpr(functools.partial(_draw, prior))(jax.random.key(0))))
 
 
 def of_traced_simulator(problem: Problem, observed_summary: Any) -> str:
@@ -144,6 +146,15 @@ def of_traced_simulator(problem: Problem, observed_summary: Any) -> str:
     values = np.zeros(problem.prior.num_values)
     shapes = jax.tree.map(lambda leaf: np.zeros(leaf.shape), observed_summary)
     return _digest(_program(jax.make_jaxpr(simulate)(jax.random.key(0), values, shapes)))
+
+
+def of_likelihood(target: Target) -> str:
+    """Changes with any operation or number in the likelihood, its data included."""
+
+    def evaluate(values: jax.Array) -> Any:
+        return target.call(target.prior.unflatten(values), None)
+
+    return _digest(_program(jax.make_jaxpr(evaluate)(np.zeros(target.prior.num_values))))
 
 
 def of_python(*functions: Any) -> str:

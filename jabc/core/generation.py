@@ -141,6 +141,10 @@ class Source(NamedTuple):
     fallback: Array | None
 
 
+def no_source(settings: Any, state: Any) -> Source:
+    return Source(kernel=None, proposal=None, fallback=None)
+
+
 class Batch(NamedTuple):
     """Proposals. `values` are the flattened parameters."""
 

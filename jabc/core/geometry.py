@@ -27,6 +27,13 @@ def short_sum(array: Array, axis: int = 0) -> Array:
     return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
 
 
+def square_norms(points: Array) -> Array:
+    """Of points (d, n)."""
+    if len(points) > 64:
+        return jnp.sum(points**2, axis=0)
+    return functools.reduce(jnp.add, jnp.unstack(points**2))
+
+
 def scatter(offsets: Array, weights: Array) -> Array:
     """The weighted sum of the outer products of offsets (..., d, n)."""
     weighted = offsets * weights[..., None, :]
@@ -52,8 +59,13 @@ def factorise(covariance: Array) -> tuple[Array, Array]:
     if dimension == 1:
         return jnp.sqrt(padded), jax.lax.rsqrt(padded)
     factor = jax.lax.linalg.cholesky(padded, symmetrize_input=False)
-    identity = jnp.broadcast_to(identity, factor.shape)
-    return factor, jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return factor, invert(factor)
+
+
+def invert(factor: Array) -> Array:
+    """Of a lower triangular matrix."""
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+    return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
 def log_determinant(factor: Array) -> Array:

@@ -63,7 +63,7 @@ def _jaxprs(jaxpr: Any) -> Iterator[Any]:
             yield from _jaxprs(inner)
 
 
-def _constants(traced: Any) -> list[bytes]:
+def constants_of(traced: Any) -> list[bytes]:
     literals = [
         operand.val
         for jaxpr in _jaxprs(traced.jaxpr)
@@ -79,7 +79,7 @@ def _constants(traced: Any) -> list[bytes]:
     ]
 
 
-def _largest_bytes(jaxpr: Any) -> int:
+def largest_bytes(jaxpr: Any) -> int:
     results = [out.aval for inner in _jaxprs(jaxpr) for each in inner.eqns for out in each.outvars]
     return max((a.size * a.dtype.itemsize for a in results if hasattr(a, "dtype")), default=0)
 
@@ -109,7 +109,7 @@ def _inspect(bundled: Bundle[Problem]) -> Signature:
         )(jax.random.key(0), params)
 
     simulator, data = trace()
-    if _constants(simulator) != _constants(trace()[0]):
+    if constants_of(simulator) != constants_of(trace()[0]):
         raise JabcError(
             "The simulator draws random numbers outside JAX, or changes between calls; compiled,"
             f" it would repeat one draw for ever. {_HOST_ADVICE}"
@@ -133,7 +133,7 @@ def _inspect(bundled: Bundle[Problem]) -> Signature:
         tuple(leaf.shape for leaf in leaves),
         sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(summary)),
         _is_deterministic(simulator.jaxpr),
-        max(map(_largest_bytes, (simulator.jaxpr, summarising.jaxpr, comparing.jaxpr))),
+        max(map(largest_bytes, (simulator.jaxpr, summarising.jaxpr, comparing.jaxpr))),
         tuple(i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)),
     )
 
@@ -155,7 +155,7 @@ def _trace_comparison(bundled: Bundle[Problem], data: Any) -> None:
     def trace() -> Any:
         return jax.make_jaxpr(lambda raw: problem.compare(raw, problem.summary(raw)))(data)
 
-    if _constants(trace()) != _constants(trace()):
+    if constants_of(trace()) != constants_of(trace()):
         raise JabcError("The summary or the distance changes between calls.")
 
 

@@ -10,14 +10,35 @@ from jax import Array
 
 from jabc.core import geometry, streams, weights
 
+# In a component's own units. No density is left there, and squares still fit in float32.
+_FARTHEST = 1e9
+
 
 def degrees_of_freedom(dimension: int) -> int:
     """Even, so that a χ² needs no gamma sampler. Few would waste draws in many dimensions."""
     return 2 * (dimension // 2) + 4
 
 
+def standard_draws(key: Array, indices: Array, dimension: int) -> tuple[Array, Array]:
+    """For each index, a standard Student-t point (d, n) and a uniform that picks its component."""
+    dof = degrees_of_freedom(dimension)
+    uniform = streams.uniforms(key, indices, dimension + dof // 2 + 1)
+    normal = math.sqrt(2) * jax.lax.erf_inv(2 * uniform[:dimension] - 1)
+    chi_square = -2 * geometry.short_sum(jnp.log(uniform[dimension:-1]))
+    return normal * jnp.sqrt(dof / chi_square), uniform[-1]
+
+
+def standardise(mean: Array, inverse: Array, points: Array) -> Array:
+    """Points (d, n) in the units of one component."""
+    return jnp.clip(geometry.matmul(inverse, points - mean[:, None]), -_FARTHEST, _FARTHEST)
+
+
 class Mixture(NamedTuple):
-    """Shares (K,), means (K, d), and the scale matrices' Cholesky factors with their inverses."""
+    """Shares (K,), means (K, d), and the scale matrices' Cholesky factors with their inverses.
+
+    `sample` and `expect` treat all components at once, which is fastest for a few. `place` and
+    `survey` suit many: they skip those of share zero, and hold no array of size K × d × n.
+    """
 
     shares: Array
     means: Array
@@ -30,32 +51,37 @@ class Mixture(NamedTuple):
 
     def sample(self, key: Array, indices: Array) -> Array:
         """Points (d, n), each of which depends only on the key and its own index."""
-        dimension = self.means.shape[1]
-        dof = degrees_of_freedom(dimension)
-        uniform = streams.uniforms(key, indices, dimension + dof // 2 + 1)
-        normal = math.sqrt(2) * jax.lax.erf_inv(2 * uniform[:dimension] - 1)
-        chi_square = -2 * geometry.short_sum(jnp.log(uniform[dimension:-1]))
-        offsets = geometry.matmul(self.factors, normal * jnp.sqrt(dof / chi_square))
-        candidates = self.means[:, :, None] + offsets
+        standard, uniform = standard_draws(key, indices, self.means.shape[1])
+        candidates = self.means[:, :, None] + geometry.matmul(self.factors, standard)
         points, passed = candidates[0], self.shares[0]
         for component in range(1, len(self.shares)):
-            points = jnp.where(uniform[-1] >= passed, candidates[component], points)
+            points = jnp.where(uniform >= passed, candidates[component], points)
             passed += self.shares[component]
         return points
 
-    def expect(self, points: Array) -> "Expectation":
-        """The E step, on points (d, n)."""
-        dimension = points.shape[0]
+    def place(self, components: Array, standard: Array) -> Array:
+        """Standard points (d, n) as draws (n, d), each from the component given for it."""
+        offsets = jnp.sum(self.factors[components] * standard.T[:, None, :], axis=-1)
+        return self.means[components] + offsets
+
+    @property
+    def _log_heights(self) -> Array:
+        dimension = self.means.shape[1]
         dof = degrees_of_freedom(dimension)
         constant = (
             math.lgamma((dof + dimension) / 2)
             - math.lgamma(dof / 2)
             - dimension / 2 * math.log(dof * math.pi)
         )
+        return constant + jnp.log(self.shares) - geometry.log_determinant(self.factors)
+
+    def expect(self, points: Array) -> "Expectation":
+        """The E step, on points (d, n)."""
+        dimension = points.shape[0]
+        dof = degrees_of_freedom(dimension)
         standard = geometry.matmul(self.inverses, points - self.means[:, :, None])
         stretch = 1 + geometry.short_sum(standard**2, axis=1) / dof
-        log_heights = constant + jnp.log(self.shares) - geometry.log_determinant(self.factors)
-        log_terms = log_heights[:, None] - (dof + dimension) / 2 * jnp.log(stretch)
+        log_terms = self._log_heights[:, None] - (dof + dimension) / 2 * jnp.log(stretch)
         largest = jnp.maximum(functools.reduce(jnp.maximum, log_terms), jnp.finfo(points.dtype).min)
         terms = jnp.exp(log_terms - largest)
         total = geometry.short_sum(terms)
@@ -67,6 +93,31 @@ class Mixture(NamedTuple):
 
     def log_prob(self, points: Array) -> Array:
         return self.expect(points).log_density
+
+    def survey(self, points: Array) -> tuple[Array, Array]:
+        """The log density at points (d, n), and the responsibilities (K, n)."""
+        dimension, size = points.shape
+        dof = degrees_of_freedom(dimension)
+        power = dof + dimension
+
+        # The (power / 2)th root of a density stays in range, and needs no logarithm for each pair.
+        def add_root(largest: Array, component: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            height, mean, inverse = component
+
+            def root() -> Array:
+                squares = geometry.square_norms(standardise(mean, inverse, points))
+                return height / (1 + squares / dof)
+
+            roots = jax.lax.cond(height > 0, root, lambda: jnp.zeros(size))
+            return jnp.maximum(largest, roots), roots
+
+        heights = jnp.exp(self._log_heights * 2 / power)
+        floor = jnp.full(size, jnp.finfo(points.dtype).tiny, float)
+        largest, roots = jax.lax.scan(add_root, floor, (heights, self.means, self.inverses))
+        ratios = roots / largest
+        terms = ratios ** (power // 2) * (jnp.sqrt(ratios) if power % 2 else 1)
+        total = geometry.matmul(jnp.ones((1, len(terms))), terms)[0]
+        return power / 2 * jnp.log(largest) + jnp.log(total), terms / jnp.maximum(total, 1)
 
 
 class Expectation(NamedTuple):

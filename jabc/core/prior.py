@@ -190,10 +190,23 @@ class Prior:
                 point = jnp.asarray(value, float)
                 if distribution.support.is_discrete:
                     point += jax.random.uniform(next(keys), point.shape, minval=1e-3, maxval=0.999)
-                position = supports.encode(distribution.support, point, unconstrained).ravel()
-                free = sites[name].free
-                parts.append(position if len(free) == position.size else position[np.array(free)])
+                parts.append(_encode_site(sites[name], distribution, point, unconstrained))
             return value
+
+        self.walk(visit)
+        return jnp.concatenate(parts)
+
+    def encode(self, params: Params, unconstrained: bool) -> Array:
+        """The coordinates of some parameters. An integer's fraction is its place in its cell."""
+        sites = {site.name: site for site in self.sites}
+        parts = []
+
+        def visit(name: str, distribution: Any) -> Array:
+            site = sites[name]
+            if not site.free:
+                return jnp.broadcast_to(jnp.asarray(distribution.mean, site.dtype_kind), site.shape)
+            parts.append(_encode_site(site, distribution, params[name], unconstrained))
+            return jnp.floor(params[name]).astype(int) if site.dtype_kind is int else params[name]
 
         self.walk(visit)
         return jnp.concatenate(parts)
@@ -233,6 +246,11 @@ class Prior:
             params[site.name] = part.astype(int) if site.dtype_kind is int else part
             start += size
         return params
+
+
+def _encode_site(site: Site, distribution: Any, point: Array, unconstrained: bool) -> Array:
+    position = supports.encode(distribution.support, point, unconstrained).ravel()
+    return position if len(site.free) == position.size else position[np.array(site.free)]
 
 
 def _decode_site(

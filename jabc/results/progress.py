@@ -15,7 +15,8 @@ def _is_watched() -> bool:
 class ProgressBar:
     """A context manager that does nothing, and imports nothing, when it is off."""
 
-    def __init__(self, enabled: bool | None) -> None:
+    def __init__(self, enabled: bool | None, is_tempered: bool = False) -> None:
+        self._is_tempered = is_tempered
         self._enabled = _is_watched() if enabled is None else enabled
         self._num_printed = 0
 
@@ -48,7 +49,10 @@ class ProgressBar:
         if not self._enabled:
             return
         for number, record in enumerate(history[self._num_printed :], self._num_printed + 1):
-            line = _line(number, record.tolerance, record.acceptance_rate)
+            if record.temperature is None:
+                line = _line(number, record.tolerance, record.acceptance_rate)
+            else:
+                line = f"generation {number:<2}  temperature {record.temperature:<9.4g}"
             self._bar.console.print(f"{line}  ESS {record.ess:,.0f}")
         self._num_printed = len(history)
         min_draws = int(pending.min_draws)
@@ -56,6 +60,8 @@ class ProgressBar:
         line = _line(
             len(history) + 1, float(pending.tolerance), tally.accepted / max(tally.used, 1)
         )
+        if self._is_tempered:
+            line = f"generation {len(history) + 1:<2}  {int(pending.needed):,} draws"
         self._bar.update(self._task, description=line, total=1, completed=min(share, 0.999))
 
 

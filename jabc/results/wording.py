@@ -31,6 +31,17 @@ _REASONS = {
     "max_seconds": f"the time is up. {_MAY_BE_WIDE}",
     "interrupted": f"it was interrupted; this is the last complete generation. {_MAY_BE_WIDE}",
 }
+_LIKELIHOOD_REASONS = {
+    "adapted": "the mixture was adapted to the posterior, and its fresh draws are made.",
+    "max_simulations": "the budget of likelihood calls is spent.",
+    "max_seconds": "the time is up.",
+    "interrupted": "it was interrupted.",
+    "stalled": "the temperature rose too slowly.",
+}
+
+
+def _has_likelihood(posterior: "Posterior") -> bool:
+    return posterior.settings.get("sampler") == "aais"
 
 
 class Caution(JabcWarning):
@@ -45,7 +56,13 @@ def cautions(posterior: "Posterior") -> list[str]:
             f"The effective sample size is low ({posterior.ess:.3g}), so these figures are noisy."
             " Use more particles."
         )
-    if posterior.num_failed:
+    if posterior.num_failed and _has_likelihood(posterior):
+        found.append(
+            f"The log-likelihood was NaN in {posterior.num_failed:,} of"
+            f" {posterior.num_simulations:,} calls. The posterior and the evidence take the"
+            " likelihood to be zero there; return -inf if that is meant."
+        )
+    elif posterior.num_failed:
         found.append(
             f"{posterior.num_failed:,} of {posterior.num_simulations:,} simulations failed (NaN,"
             " infinity or an error) and were rejected. That biases the posterior away from the"
@@ -91,7 +108,8 @@ def figures(posterior: "Posterior") -> list[str]:
     lines = [
         f"Effective sample size {posterior.ess:,.0f}, of {len(posterior.weights):,} particles."
     ]
-    counts = {"generation": len(posterior.history), "simulation": posterior.num_simulations}
+    call = "likelihood call" if _has_likelihood(posterior) else "simulation"
+    counts = {"generation": len(posterior.history), call: posterior.num_simulations}
     work = " and ".join(f"{n:,} {noun}{'s' * int(n != 1)}" for noun, n in counts.items() if n)
     if posterior.tolerance is not None:
         tolerance = ", ".join(f"{each:.4g}" for each in np.ravel(posterior.tolerance))
@@ -104,7 +122,8 @@ def figures(posterior: "Posterior") -> list[str]:
         margin = "" if error is None else f" ± {error:.3f}"
         lines.append(f"Log evidence {posterior.log_evidence:.3f}{margin}.")
     if posterior.stop_reason is not None:
-        words = _REASONS.get(posterior.stop_reason, f"its rule {posterior.stop_reason!r} was met.")
+        reasons = _LIKELIHOOD_REASONS if _has_likelihood(posterior) else _REASONS
+        words = reasons.get(posterior.stop_reason, f"its rule {posterior.stop_reason!r} was met.")
         lines.append(f"Stopped because {words}")
     return lines
 

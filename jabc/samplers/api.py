@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,17 @@ from jabc.core.errors import JabcError
 from jabc.core.generation import MAX_PROPOSALS, STALL_RATE
 from jabc.core.limits import require_room
 from jabc.core.model import Model, problem_of
+from jabc.core.target import Target, inspect_target
 from jabc.results.posterior import Posterior
+from jabc.samplers import aais_settings
 from jabc.samplers import rejection as pure_rejection
+from jabc.samplers.aais_launch import launch_aais
 from jabc.samplers.driver import Budget
 from jabc.samplers.launch import Execution, launch
 from jabc.samplers.pmc import PMC
 from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
+
+Groups = Sequence[Mapping[str, Any]]
 
 
 @standard_promotion()
@@ -115,7 +120,7 @@ def rejection(
         raise JabcError("Give rejection exactly one of tolerance and num_simulations.")
     problem = problem_of(model)
     num_particles = whole_number("num_particles", num_particles)
-    budget = _budget(max_simulations, max_seconds, ())
+    budget = _budget(max_simulations, max_seconds)
     if num_simulations is None:
         tolerance = real_number("tolerance", tolerance, 0, math.inf, ends="[]")
         algorithm, num_draws = pure_rejection.WITHIN_TOLERANCE, 0
@@ -147,7 +152,70 @@ def rejection(
     return launch(algorithm, problem, signature, settings, key, observed, execution)
 
 
-def _budget(max_simulations: Any, max_seconds: Any, stops: tuple[stopping.Stop, ...]) -> Budget:
+@standard_promotion()
+def aais(
+    key: Array,
+    prior: Mapping[str, Any] | Callable[[], Any],
+    log_likelihood: Callable[[dict[str, Array]], Any],
+    *,
+    num_particles: int = 4000,
+    num_draws: int = 20_000,
+    num_repeats: int = 4,
+    max_components: int = 64,
+    temperatures: Sequence[float] | None = None,
+    start: Groups | Callable[[Array], Groups] | None = None,
+    max_simulations: int | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """The posterior and the evidence, by annealed adaptive importance sampling.
+
+    A spent budget or Ctrl-C returns the last complete round with a warning, and with no evidence
+    unless the annealing was over.
+
+    Args:
+        key: A JAX random key.
+        prior: A dict of NumPyro distributions, or a NumPyro model function without arguments.
+        log_likelihood: Takes one draw, a dict, and returns one number, in JAX. It may be a
+            `jax.tree_util.Partial`; new arrays in it then compile nothing.
+        num_particles: Draws in each round of adaptation, for each repeat.
+        num_draws: Fresh draws from each repeat's frozen mixture. They are the result.
+        num_repeats: Independent adaptations. Their scatter checks the evidence.
+        max_components: Of each repeat's Student-t mixture.
+        temperatures: Powers of the likelihood that rise to 1, one for each round. By default
+            they are chosen as the run goes.
+        start: Where the modes are, in place of annealing: a list with a dict of draws for each
+            first component, or a function of a key that gives such a list for each repeat.
+        max_simulations: Calls of the likelihood. Never exceeded.
+
+    The other arguments are those of `pmc`.
+
+    >>> import jax, jabc, numpyro.distributions as dist
+    >>> def log_likelihood(params):
+    ...     return dist.Normal(params["mu"], 1).log_prob(1.0)
+    >>> posterior = jabc.aais(jax.random.key(0), {"mu": dist.Normal(0, 1)}, log_likelihood)
+    >>> round(posterior.log_evidence, 1)
+    -1.5
+    """
+    if start is not None and temperatures is not None:
+        raise JabcError("start takes the place of annealing; give it or temperatures, not both.")
+    target = Target.of(prior, log_likelihood)
+    settings = aais_settings.make_settings(
+        target.prior, num_particles, num_draws, num_repeats, max_components, temperatures
+    )
+    budget, mesh = _budget(max_simulations, max_seconds), DeviceMesh.of(devices)
+    _require_budget(budget.max_simulations, settings.round_size)
+    batch_size = settings.batch_size(batch_size, inspect_target(target), mesh)
+    execution = Execution(budget, batch_size, mesh, progress, checkpoint)
+    return launch_aais(target, settings, key, start, execution)
+
+
+def _budget(
+    max_simulations: Any, max_seconds: Any, stops: tuple[stopping.Stop, ...] = ()
+) -> Budget:
     simulations = [stop.limit for stop in stops if isinstance(stop, stopping.Simulations)]
     seconds = [stop.limit for stop in stops if isinstance(stop, stopping.Seconds)]
     if max_simulations is not None:

@@ -12,7 +12,7 @@ import jax
 from jax import Array
 
 from jabc.backends.base import Backend
-from jabc.core.algorithm import Algorithm, Job, Sample
+from jabc.core.algorithm import Algorithm, Job
 from jabc.core.bundle import Bundle
 
 
@@ -29,7 +29,7 @@ def _close(algorithm: Algorithm, settings: Bundle, state: Any, fit_key: Array) -
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _finalize(algorithm: Algorithm, settings: Bundle, state: Any) -> Sample:
+def _finalize(algorithm: Algorithm, settings: Bundle, state: Any) -> Any:
     return algorithm.finalize(settings.open(), state)
 
 
@@ -46,7 +46,7 @@ def close(job: Job, state: Any, fit_key: Array) -> Any:
     return closed._replace(observed_summary=state.observed_summary)
 
 
-def finalize(job: Job, state: Any) -> Sample:
+def finalize(job: Job, state: Any) -> Any:
     return _finalize(job.algorithm, job.settings, _bare(state))
 
 

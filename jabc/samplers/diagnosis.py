@@ -22,12 +22,16 @@ def _all_failed(tally: Tally) -> JabcError:
     )
 
 
-def check_first_draws(tally: Tally, is_over: bool) -> None:
+def check_prior_draws(tally: Tally) -> None:
     if tally.bad_prior_draws:
         raise JabcError(
             "The prior made draws that are NaN or outside its own support. Check its arguments; a"
             " mixture of bounded distributions needs an explicit `support=`."
         )
+
+
+def check_first_draws(tally: Tally, is_over: bool) -> None:
+    check_prior_draws(tally)
     if tally.negative_distances:
         raise JabcError(
             "The distance returned negative values, so the smallest is not the closest. Take the"

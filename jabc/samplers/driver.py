@@ -3,20 +3,19 @@
 import dataclasses
 import math
 import time
-from typing import Any
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from jabc.backends.base import Backend
 from jabc.core.algorithm import Job
 from jabc.core.errors import JabcError
 from jabc.core.generation import generation_keys
-from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
-from jabc.samplers import compiled, diagnosis
+from jabc.samplers import compiled
 from jabc.samplers.checkpoint import Checkpoint
+from jabc.samplers.reporter import Reporter
 from jabc.samplers.run import NO_DRAWS, Run
 
 _SECONDS_PER_STEP = 0.2
@@ -43,13 +42,14 @@ class Driver:
         bar: ProgressBar,
         checkpoint: Checkpoint | None,
         run: Run,
+        reporter: Reporter,
     ) -> None:
         self._job, self._backend, self._budget, self._bar = job, backend, budget, bar
         self._checkpoint, self._run = checkpoint, run
         self._has_unsaved_draws = False
-        self._prior, self._settings = job.problem.open().prior, job.settings.open()
+        self._reporter, self._settings = reporter, job.settings.open()
 
-    def sample(self, description: dict[str, Any]) -> Posterior:
+    def sample(self) -> Posterior:
         try:
             reason = self._loop()
         except KeyboardInterrupt:
@@ -60,23 +60,14 @@ class Driver:
             uncounted = self._backend.release()
             if self._has_unsaved_draws:
                 self._save()
-        run = self._run
-        if not run.history:
-            raise diagnosis.no_population(reason, run.state.pending, run.tally)
-        sample = compiled.finalize(self._job, run.state)
-        weights = np.asarray(sample.weights)
-        diagnosis.check_weights(weights)
-        return Posterior(
-            particles=self._prior.unflatten(np.asarray(sample.values)),
-            weights=weights,
-            tolerance=run.history[-1].tolerance,
-            num_simulations=run.num_simulations + uncounted,
-            num_failed=run.num_failed,
-            log_evidence=float(sample.log_evidence),
-            log_evidence_error=float(sample.log_evidence_error),
+        posterior = self._reporter.conclude(self._run, reason)
+        return dataclasses.replace(
+            posterior,
+            num_simulations=self._run.num_simulations + uncounted,
+            num_failed=self._run.num_failed,
             stop_reason=reason,
-            history=run.history,
-            settings=description,
+            history=self._run.history,
+            settings=self._settings.describe() | {"dtype": jnp.result_type(float).name},
         )
 
     def _loop(self) -> str:
@@ -96,8 +87,7 @@ class Driver:
             )
             if step is None:
                 return "max_simulations"
-            if not self._run.history:
-                diagnosis.check_first_draws(step.tally, step.is_complete or step.is_hopeless)
+            self._reporter.check(self._run, step)
             self._run = dataclasses.replace(self._run, state=step.state, tally=step.tally)
             self._has_unsaved_draws = True
             if self._checkpoint is not None and (step.is_complete or self._checkpoint.is_due):
@@ -120,18 +110,6 @@ class Driver:
         self._has_unsaved_draws = False
 
     def _close(self, fit_key: Array) -> None:
-        tally = self._run.tally
         state = compiled.close(self._job, self._run.state, fit_key)
-        report, population = state.report, state.population
-        record = GenerationRecord(
-            tolerance=float(report.tolerance),
-            num_simulations=tally.simulations,
-            num_failed=tally.failed,
-            acceptance_rate=float(report.acceptance_rate),
-            ess=float(report.ess),
-            quantile=float(report.quantile),
-            particles=self._prior.unflatten(np.asarray(population.values)),
-            weights=np.asarray(population.weights),
-        )
-        diagnosis.check_weights(record.weights)
+        record = self._reporter.record(state, self._run.tally)
         self._run = Run(state, NO_DRAWS, (*self._run.history, record))

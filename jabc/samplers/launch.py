@@ -1,10 +1,9 @@
 """From checked arguments to a posterior: choose the back end, set the run up, and drive it."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jabc.backends.base import Backend
 from jabc.backends.device import DeviceBackend
@@ -19,9 +18,10 @@ from jabc.core.observed import check_summary, conform
 from jabc.results.files import check_writable
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
-from jabc.samplers import compiled, diagnosis
+from jabc.samplers import compiled, diagnosis, pmc_resuming
 from jabc.samplers.checkpoint import Checkpoint, identify
 from jabc.samplers.driver import Budget, Driver
+from jabc.samplers.reporter import AbcReporter, Reporter
 from jabc.samplers.run import Run
 
 
@@ -54,37 +54,40 @@ def launch(
         job = Job.of(algorithm, problem, settings, random_key(key))
         observed = conform(observed, signature)
         backend = DeviceBackend(job, execution.batch_size, execution.mesh)
-    path = None if execution.checkpoint is None else check_writable(execution.checkpoint)
-    description = settings.describe() | {"dtype": jnp.result_type(float).name}
-    with ProgressBar(execution.progress) as bar:
-        run = Run(compiled.init(job, observed))
-        check_summary(run.state.observed_summary)
-        checkpoint = None
-        if path is not None:
-            identity = identify(problem, settings, job.key, observed, run.state.observed_summary)
-            is_shared = execution.mesh is not None and execution.mesh.spans_processes
-            checkpoint = Checkpoint(
-                path, identity, is_writer=not is_shared or jax.process_index() == 0
-            )
-            run = checkpoint.resume(run.state, settings, functools.partial(_replay, backend))
-            _require_same_progress(backend, run)
-        compiled.prepare(job, backend, run.state, (execution.batch_size, execution.mesh))
-        posterior = Driver(job, backend, execution.budget, bar, checkpoint, run).sample(description)
+
+    def begin(checkpoint: Checkpoint | None) -> Run:
+        fresh = compiled.init(job, observed)
+        check_summary(fresh.observed_summary)
+        if checkpoint is None:
+            return Run(fresh)
+        summary = fresh.observed_summary
+        checkpoint.identity |= pmc_resuming.identify(problem, settings, observed, summary)
+        return pmc_resuming.resume(checkpoint, fresh, settings, backend)
+
+    posterior = drive(job, backend, execution, begin, AbcReporter(job))
     diagnosis.warn_of_weak_result(posterior, settings)
     return posterior
 
 
-def _replay(backend: Backend, state: Any, max_simulations: int) -> Any:
-    try:
-        step = backend.advance(state, max_simulations, 1.0)
-        while step is not None:
-            state = step.state
-            if step.is_complete:
-                break
-            step = backend.advance(state, max_simulations - step.tally.simulations, 1.0)
-    finally:
-        backend.release()
-    return state
+def drive(
+    job: Job,
+    backend: Backend,
+    execution: Execution,
+    begin: Callable[[Checkpoint | None], Run],
+    reporter: Reporter,
+) -> Posterior:
+    """Run any sampler. `begin` gives a new run, or the one that the checkpoint holds."""
+    checkpoint = None
+    if execution.checkpoint is not None:
+        is_shared = execution.mesh is not None and execution.mesh.spans_processes
+        is_writer = not is_shared or jax.process_index() == 0
+        checkpoint = Checkpoint(check_writable(execution.checkpoint), identify(job), is_writer)
+    with ProgressBar(execution.progress, reporter.is_tempered) as bar:
+        run = begin(checkpoint)
+        if checkpoint is not None:
+            _require_same_progress(backend, run)
+        compiled.prepare(job, backend, run.state, (execution.batch_size, execution.mesh))
+        return Driver(job, backend, execution.budget, bar, checkpoint, run, reporter).sample()
 
 
 def _require_same_progress(backend: Backend, run: Run) -> None:

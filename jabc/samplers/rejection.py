@@ -8,7 +8,7 @@ from jax import Array
 
 from jabc.core import generation, weights
 from jabc.core.algorithm import Algorithm, Report, Sample
-from jabc.core.generation import Batch, Particles, Pending, Source
+from jabc.core.generation import Batch, Particles, Pending
 from jabc.core.model import Problem
 from jabc.core.population import Population
 
@@ -61,10 +61,6 @@ def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> Sta
     )
 
 
-def source(settings: Settings, state: State) -> Source:
-    return Source(kernel=None, proposal=None, fallback=None)
-
-
 def _prune(pending: Pending) -> Pending:
     """Lower the tolerance to the best so far, keeping every draw that can still be chosen."""
     distances, tally = pending.particles.distances, pending.tally
@@ -114,5 +110,5 @@ def finalize(settings: Settings, state: State) -> Sample:
     return Sample(state.population.values, state.population.weights, jnp.log(rate), error)
 
 
-WITHIN_TOLERANCE = Algorithm(init, source, generation.absorb, close, finalize)
+WITHIN_TOLERANCE = Algorithm(init, generation.no_source, generation.absorb, close, finalize)
 BEST_OF_DRAWS = WITHIN_TOLERANCE._replace(absorb=_absorb_and_prune)

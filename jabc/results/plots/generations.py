@@ -134,6 +134,7 @@ def plot_figures(posterior: "Posterior") -> Figure:
     history = _history(posterior)
     labels = {
         "tolerance": "tolerance",
+        "temperature": "temperature",
         "acceptance_rate": "acceptance rate",
         "ess": "effective sample size",
     }

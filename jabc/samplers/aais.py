@@ -1,0 +1,199 @@
+"""Annealed adaptive importance sampling as pure functions of a state.
+
+The repeats adapt independently but in step: a generation is one round of each, and draw i belongs
+to repeat i mod R. The last generation holds the fresh draws from the frozen mixtures.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jabc.core import evidence, generation, streams, tempering
+from jabc.core.algorithm import Algorithm
+from jabc.core.generation import Batch, Particles, Pending, Tally
+from jabc.core.mixture import Mixture, standard_draws
+from jabc.core.target import Target
+from jabc.samplers import aais_repeat
+from jabc.samplers.aais_repeat import Repeat
+from jabc.samplers.aais_settings import MAX_ROUNDS, Settings
+
+# Draws whose distances from every component fit in a processor's cache.
+_CHUNK = 2048
+
+
+class Round(NamedTuple):
+    """The last round of adaptation. A draw's weight is its likelihood over its proposal ratio."""
+
+    values: Array
+    log_likelihood: Array
+    log_ratio: Array
+
+
+class State(NamedTuple):
+    """The rows of `pending` hold the log-likelihood where ABC has the distance."""
+
+    salt: Array
+    observed_summary: Any
+    pending: Pending
+    repeats: Repeat
+    latest: Round
+    is_frozen: Array
+    # Of the complete generations. A float, since 32 bits are too few to count a whole run.
+    past_simulations: Array
+    # Zero while the run goes on; then one more than the index into `Settings.reasons`.
+    stop_code: Array
+
+    @property
+    def done(self) -> Array:
+        return self.stop_code > 0
+
+
+def init(target: Target, settings: Settings, key: Array, observed: Any) -> State:
+    size = settings.round_size
+    width = 2 + target.prior.dimension + target.prior.num_values
+    room = Particles(jnp.zeros((max(size, settings.final_size), width)))
+    return State(
+        salt=generation.salt_of(key),
+        observed_summary=jax.tree.map(jnp.asarray, observed),
+        pending=Pending.first(room, jnp.inf, size, 0, 0),
+        repeats=Repeat.blank(settings),
+        latest=Round(jnp.zeros((size, target.prior.num_values)), jnp.zeros(size), jnp.zeros(size)),
+        is_frozen=jnp.zeros((), bool),
+        past_simulations=jnp.zeros(()),
+        stop_code=jnp.int32(0),
+    )
+
+
+def draw(
+    target: Target, settings: Settings, keys: Array, state: State, indices: Array
+) -> tuple[Batch, Array]:
+    """The draws with these indices, and their log-likelihoods."""
+    prior, mixtures = target.prior, state.repeats.mixture
+    repeats, num_slots = indices % settings.num_repeats, settings.max_components
+
+    def propose() -> tuple[Array, Array]:
+        standard, uniform = standard_draws(keys[0], indices, prior.dimension)
+        passed = jnp.cumsum(mixtures.shares, axis=1)[repeats] <= uniform[:, None]
+        slots = passed.sum(axis=1, dtype=jnp.int32)
+        pooled: Mixture = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), mixtures)
+        placed = pooled.place(repeats * num_slots + jnp.minimum(slots, num_slots - 1), standard)
+        site_keys = streams.keys(keys[1], indices, prior.num_keys)
+        spares = jax.vmap(lambda own: prior.sample(own, True), 1)(site_keys)
+        is_prior = slots == num_slots
+        return jnp.stack([jnp.where(is_prior[:, None], spares, placed), spares]), is_prior
+
+    (coordinates, spares), is_prior = both = _apart(state, propose)
+    params, log_prior = jax.vmap(lambda point: prior.decode(point, True))(
+        both[0].reshape(-1, prior.dimension)
+    )
+    values, spare_values = jnp.split(jax.vmap(prior.flatten)(params), 2)
+    log_prior = log_prior[: indices.size]
+    is_valid = is_prior | jnp.isfinite(log_prior)
+    batch = Batch(
+        # A draw outside the support has no weight, and the likelihood sees another in its place.
+        values=jnp.where(is_valid[:, None], values, spare_values),
+        coordinates=jnp.where(is_valid[:, None], coordinates, spares),
+        # The prior's draws that pile up on an edge are atoms, which no component can propose.
+        log_prior=jnp.where(jnp.isfinite(log_prior), log_prior, jnp.inf),
+        attempts=jnp.ones(indices.size, jnp.int32),
+        is_valid=is_valid,
+    )
+    evaluate = jax.vmap(target.evaluate, (0, None))
+    return batch, _apart(
+        state, lambda: evaluate(prior.unflatten(batch.values), state.observed_summary)
+    )
+
+
+def _apart(state: State, compute: Any) -> Any:
+    """A branch that is always taken keeps XLA from copying the work into each use of its result."""
+    shapes = jax.eval_shape(compute)
+    nothing = functools.partial(jax.tree.map, jnp.zeros_like, shapes)
+    return jax.lax.cond(state.pending.number > 0, compute, nothing)
+
+
+def absorb(pending: Pending, batch: Batch, log_likelihood: Array) -> Pending:
+    """Keep every draw, in order, until the generation is complete."""
+    slots = pending.tally.used + jnp.arange(log_likelihood.size, dtype=jnp.int32)
+    is_used = slots < pending.needed
+    is_counted = is_used & batch.is_valid
+    usable = jnp.where(is_counted & jnp.isfinite(log_likelihood), log_likelihood, -jnp.inf)
+    new = Particles.of(usable, batch.log_prior, batch.coordinates, batch.values)
+    rows = pending.particles.rows.at[slots].set(new.rows, mode="drop")
+    counts = Tally(
+        accepted=is_used,
+        simulations=jnp.ones_like(is_used),
+        used=is_used,
+        proposals=is_used,
+        failed=is_counted & jnp.isnan(log_likelihood),
+        dropped=jnp.zeros_like(is_used),
+        # An infinite likelihood is the impossibly good score here.
+        negative_distances=is_counted & (log_likelihood == jnp.inf),
+        bad_prior_draws=is_used & jnp.isnan(batch.coordinates).any(axis=1),
+    )
+    sums = jnp.stack(counts).sum(axis=1, dtype=jnp.int32)
+    return pending._replace(particles=Particles(rows), counts=pending.counts + sums)
+
+
+def _adapt(settings: Settings, state: State) -> State:
+    pending = state.pending
+    draws = Particles(pending.particles.rows[: settings.round_size])
+    by_repeat = draws.rows.reshape(settings.num_particles, settings.num_repeats, -1).swapaxes(0, 1)
+    repeats, log_ratio = jax.lax.map(
+        lambda each: aais_repeat.advance(settings, pending.number, each[0], Particles(each[1])),
+        (state.repeats, by_repeat),
+    )
+    is_frozen = repeats.is_settled.all()
+    return state._replace(
+        pending=pending._replace(
+            number=pending.number + 1,
+            needed=jnp.where(is_frozen, settings.final_size, pending.needed),
+        ),
+        repeats=repeats.with_shares(is_frozen),
+        latest=Round(draws.values(settings.dimension), draws.distances, log_ratio.T.ravel()),
+        is_frozen=is_frozen,
+    )
+
+
+def close(settings: Settings, state: State, fit_key: Array) -> State:
+    tally = state.pending.tally
+    closed = jax.lax.cond(state.is_frozen, lambda: state, lambda: _adapt(settings, state))
+    endings = {
+        "invalid": tally.negative_distances + tally.bad_prior_draws > 0,
+        "adapted": state.is_frozen,
+        "nothing_possible": closed.is_frozen & ~closed.repeats.has_found.any(),
+        "stalled": ~closed.is_frozen & (state.pending.number >= MAX_ROUNDS),
+    }
+    codes = [settings.reasons.index(reason) + 1 for reason in endings]
+    return closed._replace(
+        pending=closed.pending._replace(counts=generation.no_counts()),
+        past_simulations=state.past_simulations + tally.simulations,
+        stop_code=jnp.select(list(endings.values()), codes).astype(jnp.int32),
+    )
+
+
+def finalize(settings: Settings, state: State) -> tuple[Array, evidence.Estimate]:
+    """The fresh draws' values, weighed against the mixtures of all the repeats together."""
+    size, num_repeats = settings.final_size, settings.num_repeats
+    draws = Particles(state.pending.particles.rows[:size])
+
+    def log_ratios(rows: Array) -> Array:
+        chunk = Particles(rows)
+        return jax.lax.map(
+            lambda mixture: aais_repeat.survey(mixture, chunk)[0], state.repeats.mixture
+        ).T
+
+    num_chunks = -(-size // _CHUNK)
+    chunks = jnp.pad(draws.rows, ((0, -size % _CHUNK), (0, 0))).reshape(num_chunks, _CHUNK, -1)
+    ratios = jax.lax.map(log_ratios, chunks).reshape(-1, num_repeats)[:size]
+    ratios = ratios.reshape(-1, num_repeats, num_repeats)
+    log_likelihood, offset = tempering.centre(draws.distances.reshape(-1, num_repeats))
+    pooled = jax.nn.logsumexp(ratios, axis=2) - jnp.log(num_repeats)
+    own = jnp.diagonal(ratios, axis1=1, axis2=2)
+    estimate = evidence.estimate(log_likelihood - pooled, log_likelihood - own, offset)
+    return draws.values(settings.dimension), estimate
+
+
+AAIS = Algorithm(init, generation.no_source, absorb, close, finalize, draw)

@@ -1,0 +1,151 @@
+"""One repeat of the annealed sampler: its temperature, its mixture, and when it has settled."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jabc.core import adaptation, geometry, tempering, weights
+from jabc.core.generation import Particles
+from jabc.core.mixture import Mixture
+from jabc.samplers.aais_settings import Settings
+
+# The prior's least share of the draws, and the part of the rest that is spread evenly over the
+# components: while they adapt, and for the fresh draws.
+_ADAPTING, _FROZEN = (0.05, 0.2), (0.02, 0.03)
+_OVERLAP = 0.6
+# The temperature waits for a mixture whose efficiency is below this, but only so many rounds.
+_LAGGING, _MAX_WAIT = 0.3, 3
+# With only a handful of effective draws it waits longer, and so long for the first possible one.
+_MAX_SEARCH = 30
+# At temperature one: rounds in a row that may gain less than this, and rounds in all.
+_PATIENCE, _LEAST_GAIN, _MAX_POLISH = 3, 0.02, 40
+
+
+class Repeat(NamedTuple):
+    """In a state, every field has the repeats as its first axis."""
+
+    # The proposal. What its shares leave over is drawn from the prior.
+    mixture: Mixture
+    masses: Array
+    temperature: Array
+    rounds_at_temperature: Array
+    # The least divergence of the posterior from the proposal so far, and the rounds since.
+    best_divergence: Array
+    rounds_since_best: Array
+    has_found: Array
+    is_settled: Array
+
+    @classmethod
+    def blank(cls, settings: Settings) -> "Repeat":
+        size, dimension = settings.num_repeats, settings.dimension
+        masses = jnp.zeros((size, settings.max_components))
+        identity = jnp.broadcast_to(jnp.eye(dimension), (*masses.shape, dimension, dimension))
+        count, no = jnp.zeros(size, jnp.int32), jnp.zeros(size, bool)
+        return cls(
+            mixture=Mixture(masses, jnp.zeros((*masses.shape, dimension)), identity, identity),
+            masses=masses,
+            temperature=jnp.zeros(size),
+            rounds_at_temperature=count,
+            best_divergence=jnp.full(size, jnp.inf, float),
+            rounds_since_best=count,
+            has_found=no,
+            is_settled=no,
+        )
+
+    def with_shares(self, is_frozen: Array | bool) -> "Repeat":
+        """The masses as shares of the next draws."""
+        prior_floor, even_part = jnp.where(is_frozen, jnp.array(_FROZEN), jnp.array(_ADAPTING))
+        is_live, total = self.masses > 0, self.masses.sum(axis=-1, keepdims=True)
+        even = 1 / is_live.sum(axis=-1, keepdims=True)
+        shares = (1 - even_part) * self.masses / total + even_part * even
+        shares = jnp.where(is_live, jnp.clip(total, 0.1, 1 - prior_floor) * shares, 0)
+        return self._replace(mixture=self.mixture._replace(shares=shares))
+
+
+def survey(mixture: Mixture, draws: Particles) -> tuple[Array, Array]:
+    """The log of the proposal's density over the prior's, and the responsibilities (K, n)."""
+    log_density, responsibilities = mixture.survey(draws.coordinates(mixture.means.shape[1]).T)
+    fitted = log_density - draws.log_prior
+    log_ratio = jnp.logaddexp(fitted, jnp.log1p(-mixture.shares.sum()))
+    return log_ratio, responsibilities * jnp.exp(fitted - log_ratio)
+
+
+def _seeded(repeat: Repeat, points: Array) -> Repeat:
+    """With one component that covers these draws from the prior."""
+    mean = points.mean(axis=1)
+    # Unlike the variance, this means something for a prior with heavy tails.
+    spread = jnp.abs(points - mean[:, None]).mean(axis=1) + jnp.finfo(points.dtype).tiny ** 0.5
+    masses = jnp.where(jnp.arange(len(repeat.masses)) == 0, 0.8, 0)
+    mixture = Mixture(masses, mean, jnp.diag(spread), jnp.diag(1 / spread))
+    return repeat._replace(mixture=mixture, masses=masses)
+
+
+def _choose(condition: Array, chosen: Repeat, other: Repeat) -> Repeat:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _next_temperature(
+    settings: Settings, number: Array, repeat: Repeat, log_likelihood: Array, log_ratio: Array
+) -> Array:
+    if settings.temperatures is not None:
+        return jnp.take(settings.temperatures, number - 1, mode="clip")
+    shares, _ = weights.normalise(tempering.temper(log_likelihood, repeat.temperature) - log_ratio)
+    ess, waited = weights.effective_size(shares), repeat.rounds_at_temperature
+    is_lagging = (ess < _LAGGING * settings.num_particles) & (waited < _MAX_WAIT)
+    is_lost = (ess < 3 * (settings.dimension + 2)) & (waited < _MAX_SEARCH)
+    higher = tempering.next_temperature(shares, log_likelihood, repeat.temperature, _OVERLAP)
+    return jnp.where(is_lagging | is_lost, repeat.temperature, higher)
+
+
+def _judge(repeat: Repeat, temperature: Array, shares: Array) -> Repeat:
+    """Count the rounds, and note whether adapting at temperature one has stopped paying."""
+    rounds = jnp.where(temperature > repeat.temperature, 0, repeat.rounds_at_temperature + 1)
+    # Kullback and Leibler's, which is less noisy than the ESS.
+    divergence = jnp.sum(shares * jnp.log(jnp.where(shares > 0, shares * shares.size, 1)))
+    is_found = shares.max() > 0
+    is_news = (
+        (temperature < 1)
+        | (divergence < repeat.best_divergence - _LEAST_GAIN)
+        | (shares.max() > 2 * adaptation.heavy_weight(shares.size))
+    )
+    since_best = jnp.where(is_news | ~is_found, 0, repeat.rounds_since_best + 1)
+    is_polished = (temperature == 1) & ((since_best >= _PATIENCE) | (rounds >= _MAX_POLISH))
+    has_found = repeat.has_found | is_found
+    best = jnp.where(is_news, divergence, repeat.best_divergence)
+    return repeat._replace(
+        temperature=temperature,
+        rounds_at_temperature=rounds,
+        best_divergence=jnp.where((temperature < 1) | ~is_found, jnp.inf, best),
+        rounds_since_best=since_best,
+        has_found=has_found,
+        is_settled=repeat.is_settled | is_polished | (~has_found & (rounds >= _MAX_SEARCH)),
+    )
+
+
+def advance(
+    settings: Settings, number: Array, repeat: Repeat, draws: Particles
+) -> tuple[Repeat, Array]:
+    """Learn from round `number`. Also returns its draws' log ratios of proposal to prior."""
+    points = draws.coordinates(settings.dimension).T
+    is_blank = repeat.masses.max() == 0
+    seeded = _choose(is_blank, _seeded(repeat, points), repeat)
+    log_ratio, responsibilities = survey(seeded.mixture, draws)
+    log_ratio = jnp.where(is_blank, 0, log_ratio)
+    log_likelihood, _ = tempering.centre(draws.distances)
+    temperature = _next_temperature(settings, number, repeat, log_likelihood, log_ratio)
+    shares, _ = weights.normalise(tempering.temper(log_likelihood, temperature) - log_ratio)
+    fit = adaptation.adapt(
+        seeded.masses,
+        seeded.mixture,
+        points,
+        shares,
+        responsibilities,
+        # A mode that is light now may be heavy at a higher temperature.
+        may_delete=temperature == 1,
+        has_moves=settings.has_moves,
+    )
+    mixture = Mixture(repeat.mixture.shares, fit.means, fit.factors, geometry.invert(fit.factors))
+    adapted = _choose(shares.max() > 0, repeat._replace(mixture=mixture, masses=fit.masses), repeat)
+    return _judge(adapted, temperature, shares), log_ratio

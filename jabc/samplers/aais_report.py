@@ -1,0 +1,193 @@
+"""What the annealed sampler's states mean: its records, its result, its errors and its warnings."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jabc.backends.base import Step
+from jabc.core import evidence, tempering
+from jabc.core.algorithm import Job
+from jabc.core.errors import FLOAT64_ADVICE, JabcError
+from jabc.core.generation import Tally
+from jabc.results import resampling
+from jabc.results.history import GenerationRecord
+from jabc.results.posterior import Posterior
+from jabc.samplers import compiled, diagnosis
+from jabc.samplers.aais import Round, State
+from jabc.samplers.run import Run
+
+_RECORD_SIZE = 1000
+_HIGHEST_PARETO_K = 0.7
+# While no draw outweighs the root mean square by more, the tail's shape does not matter.
+_HARMLESS_SHARE_OF_VARIANCE = 0.01
+# A repeat disagrees if it is both so many standard errors and so far in the log from the rest.
+_SIGMAS, _LEAST_GAP = 5, 0.03
+_COARSEST_LOG_LIKELIHOOD = 0.05
+_MORE_EFFORT = "Raise num_particles or max_components, or give the modes as start."
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _estimate_round(latest: Round, num_repeats: int) -> evidence.Estimate:
+    log_likelihood, offset = tempering.centre(latest.log_likelihood)
+    log_weights = (log_likelihood - latest.log_ratio).reshape(-1, num_repeats)
+    return evidence.estimate(log_weights, log_weights, offset)
+
+
+def _tempered_weights(latest: Round, temperature: float) -> np.ndarray | None:
+    log_likelihood = np.asarray(latest.log_likelihood, float)
+    is_possible = log_likelihood > -np.inf
+    if not is_possible.any():
+        return None
+    centred = np.where(is_possible, log_likelihood - log_likelihood.max(), 0)
+    log_weights = np.where(is_possible, temperature * centred, -np.inf) - np.asarray(
+        latest.log_ratio
+    )
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def _number(value: Any) -> float | None:
+    """JSON has nothing but null for what is not finite."""
+    return float(value) if math.isfinite(value) else None
+
+
+def _doubts(estimate: evidence.Estimate, pareto_k: float) -> Iterator[str]:
+    own = np.asarray(estimate.repeat_log_evidences, float)
+    errors = np.nan_to_num(np.asarray(estimate.repeat_errors, float))
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(own[:, None] - own)
+    if np.any(gaps > np.maximum(_SIGMAS * np.hypot(errors[:, None], errors), _LEAST_GAP)):
+        yield (
+            f"The repeats disagree: their log evidences run from {own.min():.2f} to"
+            f" {own.max():.2f}. Some have missed a mode, and all may have missed another."
+            f" {_MORE_EFFORT}"
+        )
+    squares = np.asarray(estimate.weights, float) ** 2
+    if pareto_k > _HIGHEST_PARETO_K and squares.max() > _HARMLESS_SHARE_OF_VARIANCE * squares.sum():
+        yield (
+            f"The weights' tail is too heavy (Pareto k = {pareto_k:.2f}, above"
+            f" {_HIGHEST_PARETO_K}): the mixture misses part of the posterior, so the evidence and"
+            f" its error are unreliable. {_MORE_EFFORT}"
+        )
+
+
+def _rounding(latest: Round) -> Iterator[str]:
+    best = np.max(np.asarray(latest.log_likelihood))
+    step = np.spacing(np.abs(best))
+    if step > _COARSEST_LOG_LIKELIHOOD:
+        advice = FLOAT64_ADVICE if best.dtype == np.float32 else "Leave out its constant part."
+        yield (
+            f"The log-likelihood is near {best:.3g}, where {best.dtype} has steps of {step:.2g}:"
+            f" the weights are rounded as coarsely. {advice}"
+        )
+
+
+def _unfinished(temperature: float) -> str:
+    if temperature < 1:
+        return (
+            f"This is not the posterior: the run ended at temperature {temperature:.3g}, before the"
+            " annealing reached 1, so it has no evidence and its figures may be far off. Raise the"
+            " budget, or resume from a checkpoint."
+        )
+    return (
+        "The run is unfinished: it ended before its fresh draws were made, so these figures come"
+        " from the last round of adaptation and may miss a mode. Raise the budget, or resume from"
+        " a checkpoint."
+    )
+
+
+class AaisReporter:
+    is_tempered = True
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._prior, self._settings = job, job.problem.open().prior, job.settings.open()
+        self._final: tuple[np.ndarray, evidence.Estimate] | None = None
+
+    def check(self, run: Run, step: Step) -> None:
+        diagnosis.check_prior_draws(step.tally)
+        if step.tally.negative_distances:
+            raise JabcError(
+                "The log-likelihood returned +inf, so the evidence would be infinite. Look for a"
+                " scale that reaches zero, an overflow, or a missing minus sign."
+            )
+        if not run.history and step.is_complete and step.tally.failed == step.tally.used:
+            raise JabcError(
+                f"The log-likelihood was NaN at all {step.tally.failed:,} draws. Check it on one"
+                " draw, and its data for NaN, or narrow the prior to where it works."
+            )
+
+    def _sample(self, state: State) -> tuple[np.ndarray, evidence.Estimate]:
+        if self._final is None:
+            self._final = jax.tree.map(np.asarray, compiled.finalize(self._job, state))
+        return self._final
+
+    def record(self, state: State, tally: Tally) -> GenerationRecord:
+        temperature = self._temperature(state)
+        weights: Any
+        if int(state.stop_code) == 1:
+            values, estimate = self._sample(state)
+            weights = estimate.weights.astype(float) if np.isfinite(estimate.error) else None
+        else:
+            values = np.asarray(state.latest.values)
+            weights = _tempered_weights(state.latest, temperature)
+        ess = 0.0 if weights is None else float(1 / np.sum(weights**2))
+        weights = np.ones(len(values)) if weights is None else weights
+        rows = resampling.resample(np.random.default_rng(0), weights / weights.sum(), _RECORD_SIZE)
+        return GenerationRecord(
+            tolerance=None,
+            num_simulations=tally.simulations,
+            num_failed=tally.failed,
+            acceptance_rate=None,
+            ess=ess,
+            quantile=math.nan,
+            particles=self._prior.unflatten(values[rows]),
+            weights=np.full(_RECORD_SIZE, 1 / _RECORD_SIZE),
+            temperature=temperature,
+        )
+
+    def _temperature(self, state: State) -> float:
+        """The lowest among the repeats that have anything to anneal."""
+        temperatures = np.asarray(state.repeats.temperature)
+        has_found = np.asarray(state.repeats.has_found)
+        return float(temperatures[has_found if has_found.any() else ...].min())
+
+    def conclude(self, run: Run, reason: str) -> Posterior:
+        if not run.history:
+            raise JabcError(
+                f"No round was complete when {reason} was spent: the first needs"
+                f" {self._settings.round_size:,} likelihood calls. Raise the budget."
+            )
+        if reason == "adapted":
+            (values, estimate), doubts = self._sample(run.state), []
+        else:
+            values = np.asarray(run.state.latest.values)
+            estimate = _estimate_round(run.state.latest, self._settings.num_repeats)
+            doubts = [_unfinished(self._temperature(run.state))]
+        if not np.isfinite(estimate.log_evidence):
+            raise JabcError(
+                "The log-likelihood was -inf or NaN at every draw of the last round, after"
+                f" {run.num_simulations:,} calls. Narrow the prior to where the data are possible,"
+                " raise num_particles, or give draws from there as start."
+            )
+        weights = np.asarray(estimate.weights, float)
+        pareto_k = evidence.pareto_k(weights)
+        has_evidence = self._temperature(run.state) == 1
+        if has_evidence:
+            doubts += [*_doubts(estimate, pareto_k), *_rounding(run.state.latest)]
+        own = np.asarray(estimate.repeat_log_evidences) if has_evidence else ()
+        return Posterior(
+            self._prior.unflatten(values),
+            weights,
+            log_evidence=float(estimate.log_evidence) if has_evidence else None,
+            log_evidence_error=float(estimate.error) if has_evidence else None,
+            diagnostics={
+                "pareto_k": _number(pareto_k),
+                "repeat_log_evidences": [_number(each) for each in own],
+                "efficiency": float(weights.sum() ** 2 / np.sum(weights**2) / weights.size),
+                "warnings": doubts,
+            },
+        )
