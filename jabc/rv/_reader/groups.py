@@ -15,6 +15,7 @@ from jabc.tables._numbers import is_missing
 
 # More codes than this, under a name that does not say "instrument", count something else.
 _MAX_CODES = 12
+_MAX_OFFSET = 20  # In standard deviations of the velocities of one code.
 _SUFFIX = r"(?:s|name|id|code|no|num|number|idx|index|flag|label)?"
 _INSTRUMENT = re.compile(
     rf"(?:i|n|rv)?(?:ins|inst|instr|instrum|instrume|instrument|spectrograph|spectrometer){_SUFFIX}"
@@ -94,6 +95,23 @@ def unused_codes(columns: Sequence[Column]) -> list[Column]:
     return [c for c in columns if len(c.distinct) > 1 and _holds_codes(c)]
 
 
+def check_no_hidden_offsets(
+    path: str, unused: Sequence[Column], rows: NDArray[np.bool_], velocity: NDArray[np.float64]
+) -> None:
+    """Ask about unexplained codes whose velocities lie far apart: a fit would see a planet."""
+    for column in unused_codes(unused):
+        codes = column.cells[rows]
+        sets = [velocity[codes == code] for code in column.distinct if np.sum(codes == code) > 2]
+        if len(sets) > 1 and np.ptp([np.median(s) for s in sets]) > _MAX_OFFSET * max(
+            map(np.std, sets)
+        ):
+            raise JabcError(
+                f"{path}: the velocities jump with the codes in {column.label}; pass "
+                f"instrument_column={column.index} if they are instruments, "
+                "or else instrument_column='none'."
+            )
+
+
 def is_named_instrument(column: Column) -> bool:
     return bool(_INSTRUMENT.fullmatch(column.key))
 
@@ -153,12 +171,13 @@ def _explains_instruments(column: Column) -> bool:
 def _holds_stars(column: Column, measured: Measurements) -> bool:
     if is_named_instrument(column) or _names_spectrographs(column):
         return False
-    if _EXPLAINS_STAR.search(column.description):
-        return True
-    if _explains_instruments(column):
-        return False
     if _STAR.fullmatch(column.key) or all(map(words.STAR_NAME.fullmatch, column.distinct)):
         return True
+    if _EXPLAINS_STAR.search(column.description):
+        return True
+    # A stray mention of "name" beside "spectrograph" must not turn stars into instruments.
+    if (column.description or column.is_integer) and _explains_instruments(column):
+        return False
     is_leading = not column.name and column.index < measured.time.index
     repeats = len(column.distinct) < 0.8 * len(column.cells)
     is_label = column.is_text or column.is_integer

@@ -92,7 +92,7 @@ def describe_columns(table: Table, use_comments: bool) -> list[Column]:
     labels = list(zip(table.names, table.units, strict=True))
     numbered = _numbered_legend(table.comments)
     if use_comments and not _names_time_and_velocity(labels):
-        listed = [name_and_unit(numbered.get(i, "")) for i in range(len(labels))]
+        listed = [name_and_unit(numbered.get(i, "").split(" = ")[0]) for i in range(len(labels))]
         found = (listed, *_header_like_comments(table.comments, len(labels)))
         labels = next(filter(_names_time_and_velocity, found), labels)
     explained = _cds_descriptions(table.comments)

@@ -73,6 +73,7 @@ def read_file(path: str, options: Options) -> Rows:
         if len(set(labels)) > len({label.casefold() for label in labels}):
             notes.append("instruments whose names differ only in letter case are kept apart")
     elif labels is None and options.instrument_column is None:
+        groups.check_no_hidden_offsets(path, unused, rows, velocity)
         notes += _notes_on_instruments(unused, measured, time)
     units = find_units(
         path, measured, unused, velocity, error, np.array(labels or [""] * len(time)), options
