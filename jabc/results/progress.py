@@ -44,6 +44,12 @@ class ProgressBar:
         if self._enabled:
             self._bar.stop()
 
+    def show_share(self, description: str, share: float | None) -> None:
+        """For work that has no generations. None is an unknown share."""
+        if self._enabled:
+            total = None if share is None else 1
+            self._bar.update(self._task, description=description, total=total, completed=share)
+
     def show(self, history: Sequence[GenerationRecord], pending: Pending, tally: Tally) -> None:
         """A line for each finished generation, and the bar for the one under way."""
         if not self._enabled:

@@ -1,0 +1,109 @@
+"""Where another planet might be: the periodogram of what the others leave, and the aliases."""
+
+import math
+
+import numpy as np
+
+from jabc.rv._inference import templates
+from jabc.rv._inference.likelihood import System
+
+_OVERSAMPLING = 5
+_MAX_FREQUENCIES = 2**19
+_NUM_ALIASES = 12
+_ECCENTRIC_BUDGET = 12_000_000
+
+
+class Periodogram:
+    """Least-squares sinusoids under the system's own noise, at multiples of `step`."""
+
+    def __init__(self, system: System, highest_frequency: float) -> None:
+        self._system = system
+        span = np.ptp(system.time)
+        self.step = max(1 / (_OVERSAMPLING * span), highest_frequency / _MAX_FREQUENCIES)
+        self.fine_step = self.step / 3
+        self.size = int(highest_frequency / self.step) + 2
+        # A frequency is a coarse plus a fine one, so a matrix product replaces most sines.
+        side = math.isqrt(self.size) + 1
+        angles = math.tau * self.step * np.arange(side)[:, None] * system.time
+        self._coarse, self._fine = np.exp(1j * side * angles), np.exp(1j * angles).T
+
+        self._precision = 1 / (system.variance + np.median(system.variance))
+        weighted = system.columns * self._precision
+        gram = weighted @ system.columns.T + np.eye(len(weighted))
+        self._absorbed = np.linalg.solve(np.linalg.cholesky(gram), weighted)
+        self._norm, self._overlap = self._norms()
+
+    def _sums(self, series: np.ndarray, harmonic: int = 1) -> np.ndarray:
+        """Σ series · exp(2πi f t) at every frequency, for a series in time."""
+        coarse, fine = self._coarse, self._fine
+        if harmonic > 1:
+            coarse, fine = coarse**harmonic, fine**harmonic
+        return ((coarse * series) @ fine).ravel()[: self.size]
+
+    def _in_time(self, series: np.ndarray) -> np.ndarray:
+        return series if self._system.rotation is None else series @ self._system.rotation.T
+
+    def _norms(self) -> tuple[np.ndarray, np.ndarray]:
+        """z* W z and z W z, for z = exp(2πi f t) and the precision W with the offsets free."""
+        precision, taken = self._precision, self._absorbed
+        if self._system.rotation is not None:
+            lost = np.diag(np.sqrt(precision.max() - precision))
+            precision, taken = np.full(len(precision), precision.max()), np.vstack([taken, lost])
+        norm, overlap = np.full(self.size, precision.sum()), self._sums(precision, harmonic=2)
+        for series in self._in_time(taken):
+            sums = self._sums(series)
+            norm, overlap = norm - np.abs(sums) ** 2, overlap - sums**2
+        return norm + 1e-6 * precision.sum(), overlap
+
+    def _pull(self, residuals: np.ndarray) -> np.ndarray:
+        """W times the residuals, in time, for a χ² of one."""
+        weighted = self._precision * residuals - (self._absorbed @ residuals) @ self._absorbed
+        return self._in_time(weighted) / math.sqrt(max(weighted @ residuals, 1e-300))
+
+    def _log_likelihood(self, explained: np.ndarray) -> np.ndarray:
+        """What explaining that share of χ² adds, if the noise's level adapts."""
+        return -len(self._precision) / 2 * np.log1p(-np.clip(explained, 0, 1 - 1e-6))
+
+    def gain(self, residuals: np.ndarray) -> np.ndarray:
+        """The log likelihood that a sinusoid adds."""
+        sums = self._sums(self._pull(residuals))
+        explained = self._norm * np.abs(sums) ** 2 - (self._overlap.conj() * sums**2).real
+        return self._log_likelihood(2 * explained / (self._norm**2 - np.abs(self._overlap) ** 2))
+
+    def promising(self, residuals: np.ndarray) -> np.ndarray:
+        """The multiples of `fine_step` worth trying with eccentric orbits, as many as are cheap."""
+        cells, limit = np.arange(self.size), _ECCENTRIC_BUDGET // (len(self._precision) + 500)
+        if self.size > limit:
+            power = [
+                sum(np.abs(self._sums(self._pull(each), harmonic)) ** 2 for harmonic in (1, 2, 3))
+                for each in residuals
+            ]
+            cells = np.sort(np.argsort(-np.max(power, axis=0))[: limit + 1])
+        return (3 * cells[:, None] + [-1, 0, 1]).ravel().clip(min=0)
+
+    def eccentric_gains(self, residuals: np.ndarray, indices: np.ndarray, best: bool) -> np.ndarray:
+        """As `gain`, for each template or the best. It takes the noise as independent."""
+        rotation, weights = self._system.rotation, self._precision
+        if rotation is not None:
+            weights = rotation**2 @ weights
+        pulls = np.array([self._pull(each) for each in residuals])
+        weights = weights / weights.sum()
+        pulls -= pulls.sum(axis=1, keepdims=True) * weights
+        pulls /= np.sqrt(np.sum(pulls**2 / weights, axis=1, keepdims=True)) + 1e-300
+        frequencies = indices * self.fine_step
+        return self._log_likelihood(
+            templates.explained_shares(self._system.time, weights, pulls, frequencies, best)
+        )
+
+    def aliases(self) -> tuple[np.ndarray, np.ndarray]:
+        """The frequencies at which the observing times repeat most, and the phases there."""
+        time = self._system.time
+        # Two periods within the prior can differ by up to twice the highest frequency.
+        window = np.abs(self._sums(np.ones(len(time)), harmonic=2))
+        is_peak = (window[1:-1] > window[:-2]) & (window[1:-1] >= window[2:])
+        peaks = 1 + np.flatnonzero(is_peak)
+        peaks = peaks[np.argsort(-window[peaks])[:_NUM_ALIASES]]
+        near = 2 * self.step * (peaks[:, None] + np.linspace(-1, 1, 21))
+        sums = np.exp(1j * math.tau * near[..., None] * time).sum(axis=-1)
+        best = np.arange(len(peaks)), np.abs(sums).argmax(axis=1)
+        return near[best], sums[best] / len(time)
