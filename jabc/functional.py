@@ -12,7 +12,7 @@
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,11 +30,14 @@ from jabc.core.errors import JabcError
 from jabc.core.inspection import inspect
 from jabc.core.model import Model, problem_of
 from jabc.core.observed import conform
-from jabc.samplers import compiled
+from jabc.core.target import Target, inspect_target
+from jabc.samplers import aais_settings, compiled
+from jabc.samplers.aais import AAIS
+from jabc.samplers.aais import State as AaisState
 from jabc.samplers.pmc import PMC, State
 from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
 
-__all__ = ["Info", "Result", "Sampler", "pmc"]
+__all__ = ["AaisInfo", "AaisResult", "Info", "Result", "Sampler", "aais", "pmc"]
 
 
 class Info(NamedTuple):
@@ -62,39 +65,73 @@ class Result(NamedTuple):
     num_simulations: Array
 
 
+class AaisInfo(NamedTuple):
+    """After a step: the complete generations, and the lowest temperature among the repeats."""
+
+    done: Array
+    generation: Array
+    temperature: Array
+
+
+class AaisResult(NamedTuple):
+    """The fresh draws on a fixed shape; some have weight zero.
+
+    Unless the run has made them all, the weights and the figures that follow from them are NaN.
+    """
+
+    particles: dict[str, Array]
+    weights: Array
+    ess: Array
+    log_evidence: Array
+    log_evidence_error: Array
+    repeat_log_evidences: Array
+    num_simulations: Array
+
+
 class Sampler(NamedTuple):
     """`init(key, observed)`, `step(key, state) -> (state, info)` and `finalize(state)`."""
 
-    init: Callable[[Array, Any], State]
-    step: Callable[[Array, State], tuple[State, Info]]
-    finalize: Callable[[State], Result]
+    init: Callable[..., Any]
+    step: Callable[[Array, Any], tuple[Any, Any]]
+    finalize: Callable[[Any], Any]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _step(
     layout: device.Layout,
     problem: Bundle,
     bundled: Bundle,
     max_batches: int,
     key: Array,
-    state: State,
-) -> tuple[State, Info]:
+    state: Any,
+) -> Any:
     settings = bundled.open()
     num_batches = jnp.where(state.done, 0, max_batches)
     pending, fit_key = device.fill(layout, problem, bundled, key, state, num_batches)
     code = settings.reasons.index(settings.hopeless_reason) + 1
-    state = jax.lax.cond(
+    return jax.lax.cond(
         pending.is_complete,
-        lambda full: PMC.close(settings, full, fit_key),
+        lambda full: layout.algorithm.close(settings, full, fit_key),
         lambda unfinished: unfinished._replace(
             stop_code=jnp.where(pending.is_hopeless, code, unfinished.stop_code)
         ),
         state._replace(pending=pending),
     )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step_pmc(*arguments: Any) -> tuple[State, Info]:
+    state = _step(*arguments)
     report = state.report
     return state, Info(
         state.done, report.number, report.tolerance, report.acceptance_rate, report.ess
     )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step_aais(*arguments: Any) -> tuple[AaisState, AaisInfo]:
+    state = _step(*arguments)
+    generation = state.pending.number - 1 + (state.stop_code == 1)
+    return state, AaisInfo(state.done, generation, state.repeats.temperature.min())
 
 
 @jax.jit
@@ -108,6 +145,21 @@ def _finalize(problem: Bundle, settings: Bundle, state: State) -> Result:
         tolerance=state.report.tolerance,
         log_evidence=sample.log_evidence,
         log_evidence_error=sample.log_evidence_error,
+        num_simulations=state.past_simulations + state.pending.tally.simulations,
+    )
+
+
+@jax.jit
+def _finalize_aais(target: Bundle, settings: Bundle, state: AaisState) -> AaisResult:
+    values, estimate = AAIS.finalize(settings.open(), state)
+    estimate = jax.tree.map(lambda leaf: jnp.where(state.stop_code == 1, leaf, jnp.nan), estimate)
+    return AaisResult(
+        particles=target.open().prior.unflatten(values),
+        weights=estimate.weights,
+        ess=weights.effective_size(estimate.weights),
+        log_evidence=estimate.log_evidence,
+        log_evidence_error=estimate.error,
+        repeat_log_evidences=estimate.repeat_log_evidences,
         num_simulations=state.past_simulations + state.pending.tally.simulations,
     )
 
@@ -147,10 +199,57 @@ def pmc(
 
     @standard_promotion()
     def step(key: Array, state: State) -> tuple[State, Info]:
-        return _step(layout, *bundles, max_batches, random_key(key), state)
+        return _step_pmc(layout, *bundles, max_batches, random_key(key), state)
 
     @standard_promotion()
     def finalize(state: State) -> Result:
         return _finalize(*bundles, state)
+
+    return Sampler(init, step, finalize)
+
+
+def aais(
+    prior: Mapping[str, Any] | Callable[[], Any],
+    log_likelihood: Callable[..., Any],
+    *,
+    num_particles: int = 4000,
+    num_draws: int = 20_000,
+    num_repeats: int = 4,
+    max_components: int = 64,
+    temperatures: Sequence[float] | None = None,
+    batch_size: int | None = None,
+    batches_per_step: int = 256,
+) -> Sampler:
+    """`jabc.aais` without its driver; steps and keys are as for `pmc` here.
+
+    After `init(key, observed)` the likelihood is called as `log_likelihood(params, observed)`, so
+    `vmap` fits many data sets at once. After `init(key)` it takes `params` alone.
+    """
+    target = Target.of(prior, log_likelihood)
+    settings = aais_settings.make_settings(
+        target.prior, num_particles, num_draws, num_repeats, max_components, temperatures
+    )
+    bundles = bundle(target), bundle(settings)
+    max_batches = whole_number("batches_per_step", batches_per_step)
+
+    def layout(observed: Any) -> device.Layout:
+        return device.Layout(
+            AAIS, settings.batch_size(batch_size, inspect_target(target, observed))
+        )
+
+    @standard_promotion()
+    def init(key: Array, observed: Any = None) -> AaisState:
+        # For its checks of the likelihood.
+        layout(observed)
+        return compiled.init(Job(AAIS, *bundles, random_key(key)), observed)
+
+    @standard_promotion()
+    def step(key: Array, state: AaisState) -> tuple[AaisState, AaisInfo]:
+        arguments = *bundles, max_batches, random_key(key), state
+        return _step_aais(layout(state.observed_summary), *arguments)
+
+    @standard_promotion()
+    def finalize(state: AaisState) -> AaisResult:
+        return _finalize_aais(*bundles, state)
 
     return Sampler(init, step, finalize)

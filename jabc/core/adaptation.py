@@ -14,13 +14,28 @@ from jabc.core.mixture import Mixture, degrees_of_freedom, standardise
 
 # Less is dropped, so that a heavy mode does not pull in the components of a light one.
 _LEAST_RESPONSIBILITY = 1e-3
-_MERGE_ABOVE = 0.9
+# Components merge above the first overlap, and above the second if their slots are needed.
+_SAME, _SIMILAR = 0.9, 0.3
 _DRAWS_FOR_OVERLAP = 2048
 _MAX_SPLITS = 8
-_CHILD_WIDTH = 0.75
+_UNEVEN = 1.25
+# While annealing a child is small, lest it drift from a light mode to a heavy neighbour: it covers
+# about so many of its parent's draws, and makes about so many of its own.
+_CHILD_COVER, _CHILD_DRAWS = 2, 20
+_WIDEST_CHILD, _LARGEST_DOWRY = 0.75, 0.3
 # A round can take at most this part of a component's mass, so none is lost to bad luck.
 _MASS_GAIN = 0.7
-_NEGLIGIBLE_MASS = 1e-6
+_NEGLIGIBLE_MASS, _SMALL_MASS = 1e-6, 1e-4
+
+
+class Sample(NamedTuple):
+    """Points (d, n) with normalised weights, and the mixture's responsibilities (K, n)."""
+
+    points: Array
+    weights: Array
+    responsibilities: Array
+    # The part of the proposal's density at each point that is the mixture's, and not the prior's.
+    fitted_parts: Array
 
 
 class Fit(NamedTuple):
@@ -40,7 +55,7 @@ def _num_parameters(dimension: int) -> float:
     return dimension * (dimension + 3) / 2
 
 
-def _merge(masses: Array, responsibilities: Array) -> tuple[Array, Array]:
+def _merge(masses: Array, responsibilities: Array, needs_room: Array) -> tuple[Array, Array]:
     """Of two components that answer for the same draws, the heavier takes over the other's.
 
     The M step then matches their joint moments.
@@ -50,7 +65,11 @@ def _merge(masses: Array, responsibilities: Array) -> tuple[Array, Array]:
     lengths = jnp.sqrt(jnp.diagonal(products)) + 1e-6
     overlaps = jnp.where(slots[:, None] == slots, 0, products / (lengths[:, None] * lengths))
     partners = jnp.argmax(overlaps, axis=1)
-    is_paired = (partners[partners] == slots) & (overlaps.max(axis=1) > _MERGE_ABOVE)
+    closeness = jnp.where(partners[partners] == slots, overlaps.max(axis=1), 0)
+    shortage = min(_MAX_SPLITS, len(slots) // 4) - jnp.sum(masses < _NEGLIGIBLE_MASS)
+    rank = jnp.sum(closeness > closeness[:, None], axis=1) // 2
+    is_paired = closeness > jnp.where(needs_room & (rank < shortage), _SIMILAR, _SAME)
+    is_paired &= is_paired[partners]
     is_heavier = (masses > masses[partners]) | ((masses == masses[partners]) & (slots < partners))
 
     def pool(values: Array) -> Array:
@@ -89,7 +108,7 @@ def _shrink(shift: Array, scale: Array, size: Array) -> tuple[Array, Array]:
     beyond the noise is taken nearly whole.
     """
     dimension = len(shift)
-    identity, patience = jnp.eye(dimension), _num_parameters(dimension) + 2
+    identity, patience = jnp.eye(dimension), 0.4 * _num_parameters(dimension) + 2
     width = jnp.trace(scale) / dimension
     noise = dimension * (dimension + 1) / jnp.maximum(size - 1, 1e-3)
     change = jnp.sum((scale / jnp.maximum(width, 1e-12) - identity) ** 2)
@@ -123,61 +142,63 @@ def _refit(
     )
 
 
-def _split(fit: Fit, points: Array, loads: Array, sizes: Array, unevenness: Array) -> Fit:
+def _split(
+    fit: Fit, points: Array, loads: Array, sizes: Array, unevenness: Array, is_annealing: Array
+) -> Fit:
     """Give the heaviest draw of each badly fitting component a component of its own.
 
     `loads` (K, n) are weights times responsibilities. A child takes a free or negligible slot.
     """
     dimension, size = points.shape
     heaviest = loads.max(axis=1)
-    can_afford = sizes > 1.5 * _num_parameters(dimension) + 20
-    is_due = (heaviest > heavy_weight(size)) | (can_afford & (unevenness > 1.25))
+    can_afford = sizes > _num_parameters(dimension) + 20
+    is_due = (heaviest > heavy_weight(size)) | (can_afford & (unevenness > _UNEVEN))
     count = min(_MAX_SPLITS, len(sizes))
     urgency, parents = jax.lax.top_k(jnp.where(is_due, fit.masses * unevenness, 0), count)
     vacancy, slots = jax.lax.top_k(-fit.masses, count)
     is_born = (urgency > 0) & (-vacancy < _NEGLIGIBLE_MASS)
     slots = jnp.where(is_born, slots, len(sizes))
-    dowries = is_born * fit.masses[parents] * 0.3
+    small_dowries = jnp.where(is_annealing, jnp.maximum(heaviest, _CHILD_DRAWS / size), 1)
+    dowries = is_born * jnp.minimum(_LARGEST_DOWRY * fit.masses, small_dowries)[parents]
+    small_widths = jnp.where(is_annealing, (_CHILD_COVER / sizes[parents]) ** (1 / dimension), 1)
+    widths = jnp.minimum(_WIDEST_CHILD, small_widths)
     return Fit(
         fit.masses.at[parents].add(-dowries).at[slots].set(dowries, mode="drop"),
         fit.means.at[slots].set(points.T[jnp.argmax(loads[parents], axis=1)], mode="drop"),
-        fit.factors.at[slots].set(_CHILD_WIDTH * fit.factors[parents], mode="drop"),
+        fit.factors.at[slots].set(widths[:, None, None] * fit.factors[parents], mode="drop"),
     )
 
 
-def adapt(
-    masses: Array,
-    mixture: Mixture,
-    points: Array,
-    point_weights: Array,
-    responsibilities: Array,
-    *,
-    may_delete: Array,
-    has_moves: bool,
-) -> Fit:
-    """One step of weighted EM on points (d, n) with normalised weights, and the moves.
+def _delete(masses: Array, sizes: Array, is_annealing: Array) -> Array:
+    """A mode that is light now may be heavy at a higher temperature. So while annealing, a light
+    component goes only if it has also lost track of its mode."""
+    is_stale = (masses < _SMALL_MASS) & (sizes < 2)
+    is_negligible = masses < _NEGLIGIBLE_MASS * masses.sum()
+    return jnp.where(jnp.where(is_annealing, is_stale, is_negligible), 0, masses)
 
-    Each draw's responsibilities (K, n) sum to the part of it that is not the prior's.
-    """
+
+def adapt(
+    masses: Array, mixture: Mixture, sample: Sample, *, is_annealing: Array, has_moves: bool
+) -> Fit:
+    """One step of weighted EM, and the moves."""
+    points, point_weights, responsibilities, fitted_parts = sample
+    size, tiny = len(point_weights), jnp.finfo(points.dtype).tiny
     is_relevant = (responsibilities > _LEAST_RESPONSIBILITY) & (point_weights > 0)
     responsibilities = jnp.where(is_relevant, responsibilities, 0)
     if has_moves:
-        masses, responsibilities = _merge(masses, responsibilities)
+        needs_room = is_annealing | (point_weights.max() > heavy_weight(size))
+        masses, responsibilities = _merge(masses, responsibilities, needs_room)
     truncated = weights.truncate(point_weights)
-    columns = [point_weights, point_weights**2, truncated, truncated**2]
-    found, squares, kept, kept_squares = geometry.matmul(
-        responsibilities, jnp.stack(columns, axis=1)
-    ).T
-    tiny = jnp.finfo(points.dtype).tiny
+    columns = fitted_parts * jnp.stack([point_weights, point_weights**2, truncated, truncated**2])
+    found, squares, kept, kept_squares = geometry.matmul(responsibilities, columns.T).T
     # Each component's effective draws, were every draw to belong to one component only.
     sizes = jnp.where(kept_squares > tiny, kept**2 / (kept_squares + tiny), 0)
-    means, factors = _refit(mixture, points, responsibilities * truncated, sizes)
+    means, factors = _refit(mixture, points, responsibilities * columns[2], sizes)
     updated = jnp.maximum(masses + _MASS_GAIN * (found - masses), tiny**0.5)
-    fit = Fit(jnp.where(masses > 0, updated, 0), means, factors)
+    masses = jnp.where(masses > 0, updated, 0)
     if not has_moves:
-        return fit
+        return Fit(masses, means, factors)
     # One over the efficiency of the draws that each component makes.
-    unevenness = mixture.shares * len(point_weights) * squares / (found**2 + tiny)
-    fit = _split(fit, points, responsibilities * point_weights, sizes, unevenness)
-    is_deleted = may_delete & (fit.masses < _NEGLIGIBLE_MASS * fit.masses.sum())
-    return fit._replace(masses=jnp.where(is_deleted, 0, fit.masses))
+    unevenness = mixture.shares * size * squares / (found**2 + tiny)
+    fit = Fit(_delete(masses, sizes, is_annealing), means, factors)
+    return _split(fit, points, responsibilities * point_weights, sizes, unevenness, is_annealing)

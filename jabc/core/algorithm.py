@@ -53,6 +53,8 @@ class Algorithm(NamedTuple):
     # Replaces proposing from `source` and simulating, on devices only: `draw(problem, settings,
     # keys, state, indices)` gives `absorb` its batch and a score for each draw.
     draw: Callable[..., tuple[Any, Array]] | None = None
+    # Whether `close` and `finalize` take much longer to compile than to run.
+    has_many_kernels: bool = False
 
 
 class Job(NamedTuple):

@@ -71,7 +71,7 @@ def draw(
     target: Target, settings: Settings, keys: Array, state: State, indices: Array
 ) -> tuple[Batch, Array]:
     """The draws with these indices, and their log-likelihoods."""
-    prior, mixtures = target.prior, state.repeats.mixture
+    prior, mixtures, size = target.prior, state.repeats.mixture, indices.size
     repeats, num_slots = indices % settings.num_repeats, settings.max_components
 
     def propose() -> tuple[Array, Array]:
@@ -83,14 +83,17 @@ def draw(
         site_keys = streams.keys(keys[1], indices, prior.num_keys)
         spares = jax.vmap(lambda own: prior.sample(own, True), 1)(site_keys)
         is_prior = slots == num_slots
-        return jnp.stack([jnp.where(is_prior[:, None], spares, placed), spares]), is_prior
+        return jnp.concatenate([jnp.where(is_prior[:, None], spares, placed), spares]), is_prior
 
-    (coordinates, spares), is_prior = both = _apart(state, propose)
-    params, log_prior = jax.vmap(lambda point: prior.decode(point, True))(
-        both[0].reshape(-1, prior.dimension)
+    # Always true. A branch keeps XLA from copying the work into each use of its result.
+    apart = functools.partial(jax.lax.cond, state.pending.number > 0)
+    both, is_prior = apart(
+        propose, lambda: (jnp.zeros((2 * size, prior.dimension)), jnp.zeros(size, bool))
     )
+    coordinates, spares = jnp.split(both, 2)
+    params, log_prior = jax.vmap(lambda point: prior.decode(point, True))(both)
     values, spare_values = jnp.split(jax.vmap(prior.flatten)(params), 2)
-    log_prior = log_prior[: indices.size]
+    log_prior = log_prior[:size]
     is_valid = is_prior | jnp.isfinite(log_prior)
     batch = Batch(
         # A draw outside the support has no weight, and the likelihood sees another in its place.
@@ -98,20 +101,14 @@ def draw(
         coordinates=jnp.where(is_valid[:, None], coordinates, spares),
         # The prior's draws that pile up on an edge are atoms, which no component can propose.
         log_prior=jnp.where(jnp.isfinite(log_prior), log_prior, jnp.inf),
-        attempts=jnp.ones(indices.size, jnp.int32),
+        attempts=jnp.ones(size, jnp.int32),
         is_valid=is_valid,
     )
     evaluate = jax.vmap(target.evaluate, (0, None))
-    return batch, _apart(
-        state, lambda: evaluate(prior.unflatten(batch.values), state.observed_summary)
+    return batch, apart(
+        lambda: evaluate(prior.unflatten(batch.values), state.observed_summary),
+        lambda: jnp.zeros(size),
     )
-
-
-def _apart(state: State, compute: Any) -> Any:
-    """A branch that is always taken keeps XLA from copying the work into each use of its result."""
-    shapes = jax.eval_shape(compute)
-    nothing = functools.partial(jax.tree.map, jnp.zeros_like, shapes)
-    return jax.lax.cond(state.pending.number > 0, compute, nothing)
 
 
 def absorb(pending: Pending, batch: Batch, log_likelihood: Array) -> Pending:
@@ -196,4 +193,4 @@ def finalize(settings: Settings, state: State) -> tuple[Array, evidence.Estimate
     return draws.values(settings.dimension), estimate
 
 
-AAIS = Algorithm(init, generation.no_source, absorb, close, finalize, draw)
+AAIS = Algorithm(init, generation.no_source, absorb, close, finalize, draw, has_many_kernels=True)

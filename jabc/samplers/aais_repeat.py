@@ -14,13 +14,14 @@ from jabc.samplers.aais_settings import Settings
 # The prior's least share of the draws, and the part of the rest that is spread evenly over the
 # components: while they adapt, and for the fresh draws.
 _ADAPTING, _FROZEN = (0.05, 0.2), (0.02, 0.03)
-_OVERLAP = 0.6
+# Small steps give a light mode time to get a component before its neighbours draw away from it.
+_OVERLAP = 0.8
 # The temperature waits for a mixture whose efficiency is below this, but only so many rounds.
 _LAGGING, _MAX_WAIT = 0.3, 3
 # With only a handful of effective draws it waits longer, and so long for the first possible one.
 _MAX_SEARCH = 30
-# At temperature one: rounds in a row that may gain less than this, and rounds in all.
-_PATIENCE, _LEAST_GAIN, _MAX_POLISH = 3, 0.02, 40
+# At temperature one: the gain in divergence that makes a round pay, and the most rounds.
+_LEAST_GAIN, _MAX_POLISH = 0.015, 30
 
 
 class Repeat(NamedTuple):
@@ -64,12 +65,13 @@ class Repeat(NamedTuple):
         return self._replace(mixture=self.mixture._replace(shares=shares))
 
 
-def survey(mixture: Mixture, draws: Particles) -> tuple[Array, Array]:
-    """The log of the proposal's density over the prior's, and the responsibilities (K, n)."""
+def survey(mixture: Mixture, draws: Particles) -> tuple[Array, Array, Array]:
+    """The log of the proposal's density over the prior's, the responsibilities (K, n), and the
+    mixture's part of the proposal's density."""
     log_density, responsibilities = mixture.survey(draws.coordinates(mixture.means.shape[1]).T)
     fitted = log_density - draws.log_prior
     log_ratio = jnp.logaddexp(fitted, jnp.log1p(-mixture.shares.sum()))
-    return log_ratio, responsibilities * jnp.exp(fitted - log_ratio)
+    return log_ratio, responsibilities, jnp.exp(fitted - log_ratio)
 
 
 def _seeded(repeat: Repeat, points: Array) -> Repeat:
@@ -99,7 +101,7 @@ def _next_temperature(
     return jnp.where(is_lagging | is_lost, repeat.temperature, higher)
 
 
-def _judge(repeat: Repeat, temperature: Array, shares: Array) -> Repeat:
+def _judge(repeat: Repeat, number: Array, temperature: Array, shares: Array) -> Repeat:
     """Count the rounds, and note whether adapting at temperature one has stopped paying."""
     rounds = jnp.where(temperature > repeat.temperature, 0, repeat.rounds_at_temperature + 1)
     # Kullback and Leibler's, which is less noisy than the ESS.
@@ -111,7 +113,9 @@ def _judge(repeat: Repeat, temperature: Array, shares: Array) -> Repeat:
         | (shares.max() > 2 * adaptation.heavy_weight(shares.size))
     )
     since_best = jnp.where(is_news | ~is_found, 0, repeat.rounds_since_best + 1)
-    is_polished = (temperature == 1) & ((since_best >= _PATIENCE) | (rounds >= _MAX_POLISH))
+    # After a long annealing, a few more rounds cost little.
+    patience = jnp.clip(number // 8, 3, 6)
+    is_polished = repeat.is_settled | (since_best >= patience) | (rounds >= _MAX_POLISH)
     has_found = repeat.has_found | is_found
     best = jnp.where(is_news, divergence, repeat.best_divergence)
     return repeat._replace(
@@ -120,7 +124,7 @@ def _judge(repeat: Repeat, temperature: Array, shares: Array) -> Repeat:
         best_divergence=jnp.where((temperature < 1) | ~is_found, jnp.inf, best),
         rounds_since_best=since_best,
         has_found=has_found,
-        is_settled=repeat.is_settled | is_polished | (~has_found & (rounds >= _MAX_SEARCH)),
+        is_settled=jnp.where(has_found, is_polished & (temperature == 1), number >= _MAX_SEARCH),
     )
 
 
@@ -131,7 +135,7 @@ def advance(
     points = draws.coordinates(settings.dimension).T
     is_blank = repeat.masses.max() == 0
     seeded = _choose(is_blank, _seeded(repeat, points), repeat)
-    log_ratio, responsibilities = survey(seeded.mixture, draws)
+    log_ratio, responsibilities, fitted_parts = survey(seeded.mixture, draws)
     log_ratio = jnp.where(is_blank, 0, log_ratio)
     log_likelihood, _ = tempering.centre(draws.distances)
     temperature = _next_temperature(settings, number, repeat, log_likelihood, log_ratio)
@@ -139,13 +143,10 @@ def advance(
     fit = adaptation.adapt(
         seeded.masses,
         seeded.mixture,
-        points,
-        shares,
-        responsibilities,
-        # A mode that is light now may be heavy at a higher temperature.
-        may_delete=temperature == 1,
+        adaptation.Sample(points, shares, responsibilities, fitted_parts),
+        is_annealing=temperature < 1,
         has_moves=settings.has_moves,
     )
     mixture = Mixture(repeat.mixture.shares, fit.means, fit.factors, geometry.invert(fit.factors))
     adapted = _choose(shares.max() > 0, repeat._replace(mixture=mixture, masses=fit.masses), repeat)
-    return _judge(adapted, temperature, shares), log_ratio
+    return _judge(adapted, number, temperature, shares), log_ratio

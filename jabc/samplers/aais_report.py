@@ -22,8 +22,9 @@ from jabc.samplers.run import Run
 
 _RECORD_SIZE = 1000
 _HIGHEST_PARETO_K = 0.7
-# While no draw outweighs the root mean square by more, the tail's shape does not matter.
-_HARMLESS_SHARE_OF_VARIANCE = 0.01
+# Bounded, nearly even weights can have any shape of tail. It matters only if one draw makes up so
+# much of the sum of their squares.
+_HARMLESS_SHARE_OF_SQUARES = 0.05
 # A repeat disagrees if it is both so many standard errors and so far in the log from the rest.
 _SIGMAS, _LEAST_GAP = 5, 0.03
 _COARSEST_LOG_LIKELIHOOD = 0.05
@@ -67,7 +68,7 @@ def _doubts(estimate: evidence.Estimate, pareto_k: float) -> Iterator[str]:
             f" {_MORE_EFFORT}"
         )
     squares = np.asarray(estimate.weights, float) ** 2
-    if pareto_k > _HIGHEST_PARETO_K and squares.max() > _HARMLESS_SHARE_OF_VARIANCE * squares.sum():
+    if pareto_k > _HIGHEST_PARETO_K and squares.max() > _HARMLESS_SHARE_OF_SQUARES * squares.sum():
         yield (
             f"The weights' tail is too heavy (Pareto k = {pareto_k:.2f}, above"
             f" {_HIGHEST_PARETO_K}): the mixture misses part of the posterior, so the evidence and"

@@ -4,7 +4,7 @@
 """
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -23,14 +23,29 @@ def _init(
     return algorithm.init(problem.open(), settings.open(), key, observed)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _close(algorithm: Algorithm, settings: Bundle, state: Any, fit_key: Array) -> Any:
     return algorithm.close(settings.open(), state, fit_key)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _finalize(algorithm: Algorithm, settings: Bundle, state: Any) -> Any:
     return algorithm.finalize(settings.open(), state)
+
+
+@functools.cache
+def _quick_compilation() -> dict[str, Any] | None:
+    """XLA's older CPU code generator takes half the time, in the releases that have it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+@functools.cache
+def _jitted(step: Callable[..., Any], algorithm: Algorithm) -> Any:
+    options = _quick_compilation() if algorithm.has_many_kernels else None
+    return jax.jit(functools.partial(step, algorithm), compiler_options=options)
 
 
 def _bare(state: Any) -> Any:
@@ -42,12 +57,12 @@ def init(job: Job, observed: Any) -> Any:
 
 
 def close(job: Job, state: Any, fit_key: Array) -> Any:
-    closed = _close(job.algorithm, job.settings, _bare(state), fit_key)
+    closed = _jitted(_close, job.algorithm)(job.settings, _bare(state), fit_key)
     return closed._replace(observed_summary=state.observed_summary)
 
 
 def finalize(job: Job, state: Any) -> Any:
-    return _finalize(job.algorithm, job.settings, _bare(state))
+    return _jitted(_finalize, job.algorithm)(job.settings, _bare(state))
 
 
 @functools.lru_cache(maxsize=256)
@@ -64,9 +79,9 @@ def prepare(job: Job, backend: Backend, state: Any, variant: Hashable) -> None:
     with ThreadPoolExecutor(4) as pool:
         # Tracing stays on this thread, where the caller's JAX settings apply.
         tasks = [pool.submit(program.compile) for program in backend.lower(state)]
-        shared = job.algorithm, job.settings, _bare(state)
-        tasks.append(pool.submit(_close.lower(*shared, job.key).compile))
-        tasks.append(pool.submit(_finalize.lower(*shared).compile))
+        shared = job.settings, _bare(state)
+        tasks.append(pool.submit(_jitted(_close, job.algorithm).lower(*shared, job.key).compile))
+        tasks.append(pool.submit(_jitted(_finalize, job.algorithm).lower(*shared).compile))
         for task in tasks:
             task.result()
     seen.add(variant)
