@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jabc.rv._inference import templates
-from jabc.rv._inference.tabulation import KNOTS, REACH, SHARE_BELOW, interpolate
+from jabc.rv._inference.tabulation import KNOTS, REACH, SHARE_BELOW, interpolate, shortest_period
 
 # A peak that a template fits poorly may still be the best once everything has moved.
 _FLATTENINGS = (1.0, 0.5, 0.2)
@@ -18,7 +18,9 @@ class PeriodAxis:
 
     def __init__(self, periods: np.ndarray) -> None:
         self._periods = periods
-        self._mean_frequency = np.average(1 / periods, weights=np.exp(-(KNOTS**2) / 2))
+        self._highest = 1 / shortest_period(periods)
+        frequencies = np.minimum(1 / periods, self._highest)
+        self._mean_frequency = np.average(frequencies, weights=np.exp(-(KNOTS**2) / 2))
         self._log_slopes = np.log(np.maximum(-np.gradient(1 / periods), 1e-300))
 
     def frequency(self, coordinate: np.ndarray) -> np.ndarray:
@@ -38,7 +40,7 @@ class PeriodAxis:
         Peaks are equally wide in frequency, so a log-uniform prior starves those at short periods
         until the likelihood is cold enough to rescue them. By then no chain would be left there.
         """
-        return 1 + frequency / self._mean_frequency
+        return 1 + np.minimum(frequency, self._highest) / self._mean_frequency
 
     def cells(self, indices: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
         """The prior's share below each cell of frequency, in period, and its share within."""

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jabc.core import geometry
-from jabc.rv._kepler import solve_with_trig
 from jabc.rv._inference.tabulation import REACH, look_up
+from jabc.rv._kepler import solve_with_trig
 
 PER_PLANET = 4
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jabc.rv._inference import templates
 from jabc.rv._inference.likelihood import System
+from jabc.rv._inference.tabulation import shortest_period
 
 _OVERSAMPLING = 5
 _MAX_FREQUENCIES = 2**19
@@ -16,9 +17,9 @@ _ECCENTRIC_BUDGET = 12_000_000
 class Periodogram:
     """Least-squares sinusoids under the system's own noise, at multiples of `step`."""
 
-    def __init__(self, system: System, highest_frequency: float) -> None:
-        self._system = system
-        span = np.ptp(system.time)
+    def __init__(self, system: System) -> None:
+        self._system, span = system, np.ptp(system.time)
+        highest_frequency = 1 / shortest_period(system.periods)
         self.step = max(1 / (_OVERSAMPLING * span), highest_frequency / _MAX_FREQUENCIES)
         self.fine_step = self.step / 3
         self.size = int(highest_frequency / self.step) + 2

@@ -55,7 +55,7 @@ def find(
 ) -> tuple[list[Start], int]:
     """A start for each seed, and the calls of the likelihood. `report` gets the share done."""
     system = setup.system
-    periodogram = Periodogram(system, 1 / system.periods.min())
+    periodogram = Periodogram(system)
     evaluators = [Evaluator(system) for _ in seeds]
     evaluators[0].compile()
     deadline, is_over, done = time.monotonic() + seconds, threading.Event(), [0.0] * len(seeds)

@@ -7,8 +7,8 @@ import numpy as np
 
 from jabc.rv._data import Data
 from jabc.rv._inference.likelihood import System
+from jabc.rv._inference.tabulation import KNOTS, Tabulated, shortest_period, tabulate
 from jabc.rv._priors import PLANET_FIELDS, Priors, completed
-from jabc.rv._inference.tabulation import KNOTS, Tabulated, tabulate
 
 # Rayleigh distributions with scales drawn as K / √(π/2) have K's own density near zero.
 _SCALE_PER_AMPLITUDE = math.sqrt(2 / math.pi)
@@ -81,7 +81,7 @@ def set_up(data: Data, num_planets: int, priors: Priors, has_trend: bool) -> Set
 
     # A fit of no planets still has a periodogram drawn over this range.
     periods = [each.at_knots() for each in _per_planet("period", priors, num_planets or 1, 1e-3)]
-    period_range = [float(np.min(periods)), float(np.max(periods))]
+    period_range = [shortest_period(np.array(periods)), float(np.max(periods))]
     amplitudes = _per_planet("semi_amplitude", priors, num_planets, 0)
     eccentricities = _per_planet("eccentricity", priors, num_planets, 0, 1)
     system = System(

@@ -72,6 +72,11 @@ def interpolate(table: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     return table[index] + (place - index) * (table[index + 1] - table[index])
 
 
+def shortest_period(tables: np.ndarray) -> float:
+    """Worth searching: a prior's tail may reach almost zero, with no weight to speak of."""
+    return float(max(tables.min(), tables[..., np.searchsorted(SHARE_BELOW, 1e-3)].min() / 2))
+
+
 def _grid(low: float, high: float, landmarks: list[float]) -> np.ndarray:
     """Dense at every scale, about each end and each landmark."""
     steps = np.geomspace(1e-12, _FAR, 2**15)
