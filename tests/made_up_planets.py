@@ -7,7 +7,6 @@ import numpy as np
 import jabc
 from jabc import rv
 from jabc.rv._curves import ELEMENTS
-from jabc.rv._result import Fit
 
 EPOCH, SPAN = 2_455_000.0, 3000.0
 
@@ -66,7 +65,7 @@ def posterior(modes, *, rows=4000, seed=0, spread=0.7, instruments=("HARPS",), *
 
 
 def fit(modes, data=None, **options):
-    return Fit.of(posterior(modes, **options), data)
+    return rv.Fit.of(posterior(modes, **options), data)
 
 
 def data(planets, *, rows=40, instruments=("HARPS",)):

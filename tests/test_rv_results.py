@@ -11,9 +11,7 @@ from made_up_planets import EPOCH, long_planet, planet, surplus
 
 import jabc
 from jabc.results.comparison import Comparison as GeneralComparison
-from jabc.rv import _summary
-from jabc.rv._comparison import Comparison
-from jabc.rv._result import Fit
+from jabc.rv import Comparison, Fit, _report, _summary
 
 INNER, OUTER = planet(12.3), planet(410.0, amplitude=50)
 ALIASES = [(0.6, [planet(374.7)]), (0.3, [planet(1.005)]), (0.1, [planet(193.3)])]
@@ -124,6 +122,11 @@ def test_report():
     ):
         assert part in text
     assert "Warning" not in text
+
+
+def test_digits_follow_the_interval():
+    assert _report.interval(_summary.Estimate(6243, 11126, 26620)) == "11100 +15500 -4900"
+    assert _report.interval(_summary.Estimate(7.12, 7.12684, 7.13)) == "7.1268 +0.0032 -0.0068"
 
 
 def test_circular_orbits_have_no_periastron():

@@ -9,9 +9,11 @@ import jax
 import typer
 
 import jabc
-from jabc.cli import model_file, output
+from jabc.cli import model_file, output, planet_json, planets
 from jabc.cli.destinations import Destinations
+from jabc.cli.options import Json, Progress, Seed
 from jabc.core.arguments import real_number
+from jabc.rv._result import Fit, is_planet_fit
 
 app = typer.Typer(
     help="Bayesian inference from a simulator, with no tolerance to choose and no stop to tune.",
@@ -26,7 +28,6 @@ DEMOS: dict[str, Callable[[], jabc.models.Example]] = {
     if name != "Example"
 }
 
-Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of the random numbers.")]
 Particles = Annotated[int, typer.Option(help="Draws accepted in each generation.")]
 Tolerance = Annotated[
     float | None, typer.Option(help="Run to this tolerance, not to the default stop.")
@@ -34,8 +35,6 @@ Tolerance = Annotated[
 MaxSimulations = Annotated[float | None, typer.Option(metavar="N", help="A budget, such as 1e6.")]
 MaxSeconds = Annotated[float | None, typer.Option(help="A time limit, not counting compilation.")]
 Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
-Progress = Annotated[bool | None, typer.Option(help="Show a bar. By default, in a terminal.")]
-Json = Annotated[bool, typer.Option("--json", help="Print only the result, as JSON.")]
 Output = Annotated[
     str | None,
     typer.Option("--output", metavar="FILE", help="Save the result (.nc) or its particles (.csv)."),
@@ -64,6 +63,23 @@ def _options(
     pass
 
 
+def _result(posterior: jabc.Posterior, destinations: Destinations) -> output.Result:
+    def as_json() -> dict[str, Any]:
+        modes = planet_json.of_fit(posterior) if isinstance(posterior, Fit) else {}
+        return output.as_json(posterior) | modes
+
+    return output.Result(lambda: str(posterior), as_json, lambda: destinations.write(posterior))
+
+
+def _stored(path: str) -> jabc.Posterior:
+    posterior = jabc.load(path)
+    try:
+        return Fit.of(posterior) if is_planet_fit(posterior) else posterior
+    except jabc.JabcError as error:
+        output.warn(f"{error} It is shown without its period modes.")
+        return posterior
+
+
 def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) -> None:
     tolerance, checkpoint = options["tolerance"], options["checkpoint"]
     if tolerance is not None:
@@ -71,14 +87,14 @@ def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) ->
     inputs = {"the model file": options.get("model"), "--observed": options.get("observed")}
     destinations = Destinations.checked(options["output_file"], options["plot"], inputs, checkpoint)
     resuming: dict[str, Any] = {} if checkpoint is None else {"checkpoint": destinations.checkpoint}
-    with output.Reporter(options["as_json"], destinations) as reporter:
+    with output.Reporter(options["as_json"]) as reporter:
         if options["float64"]:
             reporter.callback(
                 jax.config.update, "jax_enable_x64", jax.config.read("jax_enable_x64")
             )
             jax.config.update("jax_enable_x64", True)
         model, observed = load()
-        reporter.posterior = jabc.pmc(
+        posterior = jabc.pmc(
             jax.random.key(options["seed"]),
             model,
             observed,
@@ -89,6 +105,7 @@ def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) ->
             progress=options["progress"],
             **resuming,
         )
+        reporter.result = _result(posterior, destinations)
 
 
 @app.command()
@@ -151,5 +168,8 @@ def show(
 ) -> None:
     """Print a stored result."""
     destinations = Destinations.checked(output_file, plot, {"the result": result})
-    with output.Reporter(as_json, destinations) as reporter:
-        reporter.posterior = jabc.load(result)
+    with output.Reporter(as_json) as reporter:
+        reporter.result = _result(_stored(result), destinations)
+
+
+app.command()(planets.rv)

@@ -24,7 +24,7 @@ def _checked(option: str, name: str | None, used: dict[str, str]) -> Path | None
     return path
 
 
-def _write_result(posterior: Posterior, path: Path) -> None:
+def write_result(posterior: Posterior, path: Path) -> None:
     (posterior.to_csv if path.suffix.lower() == ".csv" else posterior.save)(path)
 
 
@@ -55,7 +55,7 @@ class Destinations(NamedTuple):
     def write(self, posterior: Posterior) -> None:
         """Each file is tried, whatever became of the one before."""
         failures = []
-        for path, write in ((self.output, _write_result), (self.plot, _write_plot)):
+        for path, write in ((self.output, write_result), (self.plot, _write_plot)):
             try:
                 if path is not None:
                     write(posterior, path)

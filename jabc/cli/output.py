@@ -5,17 +5,16 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
 from jabc import JabcError, JabcWarning, Posterior
-from jabc.cli.destinations import Destinations
 from jabc.results.wording import Caution, cautions
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Numbers and arrays as JSON has them, with null for what is not finite."""
     if value is None:
         return None
@@ -23,25 +22,20 @@ def _plain(value: Any) -> Any:
     return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
 
 
-def as_json(posterior: Posterior) -> str:
+def as_json(posterior: Posterior) -> dict[str, Any]:
     means, spreads = posterior.mean(), posterior.std()
-    parameters = {
-        name: {"mean": _plain(means[name]), "std": _plain(spreads[name])} for name in means
+    parameters = {name: {"mean": plain(means[name]), "std": plain(spreads[name])} for name in means}
+    return {
+        "parameters": parameters,
+        "ess": posterior.ess,
+        "tolerance": plain(posterior.tolerance),
+        "num_simulations": posterior.num_simulations,
+        "num_failed": posterior.num_failed,
+        "log_evidence": plain(posterior.log_evidence),
+        "log_evidence_error": plain(posterior.log_evidence_error),
+        "stop_reason": posterior.stop_reason,
+        "warnings": cautions(posterior),
     }
-    return json.dumps(
-        {
-            "parameters": parameters,
-            "ess": posterior.ess,
-            "tolerance": _plain(posterior.tolerance),
-            "num_simulations": posterior.num_simulations,
-            "num_failed": posterior.num_failed,
-            "log_evidence": _plain(posterior.log_evidence),
-            "log_evidence_error": _plain(posterior.log_evidence_error),
-            "stop_reason": posterior.stop_reason,
-            "warnings": cautions(posterior),
-        },
-        indent=2,
-    )
 
 
 @contextlib.contextmanager
@@ -59,14 +53,30 @@ def _stdout_to_stderr() -> Iterator[None]:
         yield
 
 
-class Reporter(contextlib.ExitStack):
-    """While it is open, warnings are plain sentences. Then it prints and saves `posterior`."""
+def _print(text: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
-    def __init__(self, wants_json: bool, destinations: Destinations) -> None:
+
+def warn(message: Any) -> None:
+    print(f"jabc: warning: {message}", file=sys.stderr)
+
+
+class Result(NamedTuple):
+    """How to word a command's result, and how to write its files."""
+
+    text: Callable[[], str]
+    json: Callable[[], dict[str, Any]]
+    write: Callable[[], None]
+
+
+class Reporter(contextlib.ExitStack):
+    """While it is open, warnings are plain sentences. Then it prints and saves `result`."""
+
+    def __init__(self, wants_json: bool) -> None:
         super().__init__()
-        self.posterior: Posterior | None = None
+        self.result: Result | None = None
         self._wants_json = wants_json
-        self._destinations = destinations
 
     def __enter__(self) -> "Reporter":
         self.callback(self._deliver)
@@ -78,22 +88,27 @@ class Reporter(contextlib.ExitStack):
             self.enter_context(_stdout_to_stderr())
         return self
 
+    def tell(self, text: str) -> None:
+        """Say something beside the result. A failure to do so is no reason to stop."""
+        stream = sys.stderr if self._wants_json or sys.stdout.closed else sys.stdout
+        with contextlib.suppress(OSError):
+            _print(text, stream)
+
     def _print_warning(self, message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if self._wants_json or not issubclass(category, Caution):
-            print(f"jabc: warning: {message}", file=sys.stderr)
+            warn(message)
 
     def _deliver(self) -> None:
-        if self.posterior is None:
+        if (result := self.result) is None:
             return
         # Neither a closed pipe nor a full disk may cost the other copy of the result.
         try:
-            text = as_json(self.posterior) if self._wants_json else str(self.posterior)
-            encoding = sys.stdout.encoding or "utf-8"
-            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+            text = json.dumps(result.json(), indent=2) if self._wants_json else result.text()
+            _print(text, sys.stdout)
         except OSError as error:
             # Or Python would try the same write again as it exits.
             with contextlib.suppress(OSError):
                 sys.stdout.close()
             raise JabcError(f"Cannot print the result: {str(error.strerror).lower()}.") from error
         finally:
-            self._destinations.write(self.posterior)
+            result.write()

@@ -45,6 +45,8 @@ def _number(value: float | None) -> float:
 
 
 def _shown(value: float, form: str) -> str:
+    if value == 0 and form.endswith("e"):
+        return "0"
     return "unknown" if math.isnan(value) else format(value, form)
 
 

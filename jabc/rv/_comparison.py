@@ -63,14 +63,18 @@ class Comparison(comparison.Comparison[int, Fit]):
             sentences.append(
                 f"No planet is securely detected: the probability of none is {chance}."
             )
-        if count := self[self.best].modes()[0].num_unconstrained:
+        num_unconstrained = self[self.best].modes()[0].num_unconstrained
+        if num_unconstrained:
             sentences.append(
-                f"The leading mode with {self._name(self.best)} leaves {count} unconstrained."
+                f"The leading mode with {self._name(self.best)} leaves {num_unconstrained}"
+                " unconstrained, which is no detection."
             )
         if self.best == max(self):
             sentences.append(
-                "The largest count tried is the most probable, so there may be more planets: try a"
-                " larger one."
+                "The largest count tried is the most probable, so more planets are not ruled out."
+                if num_unconstrained
+                else "The largest count tried is the most probable, so there may be more planets:"
+                " try a larger one."
             )
         return sentences
 

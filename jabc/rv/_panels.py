@@ -186,6 +186,8 @@ class Scene:
         top = 1.15 * found.power.max() or 1
         axes.plot(periods, [0.96 * top] * len(periods), "v", color=canvas.ACCENT, ms=5)
         axes.set(xscale="log", xlim=(0.9 * found.periods[0], longest), ylim=(0, top))
+        if longest < 200 * shortest:
+            axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
         axes.xaxis.set_minor_formatter(ticker.NullFormatter())
 
@@ -200,7 +202,7 @@ def evidence(axes: Axes, comparison: Comparison) -> None:
         if not math.isnan(probability := comparison.probabilities[count]):
             text, style = canvas.literal(percent(min(max(probability, 1e-9), 0.9999)), 7)
             style |= {"textcoords": "offset points", "ha": "center"}
-            axes.annotate(text, (count, height), (0, 6), **style)
+            axes.annotate(text, (count, height), (-5, 7), **style)
     depth = max(-heights.min(initial=0), 1)
     axes.set(xticks=list(comparison), xlim=(min(comparison) - 0.5, max(comparison) + 0.5))
     axes.set_ylim(-1.08 * depth, 0.17 * depth)

@@ -33,23 +33,26 @@ def planets(count: int) -> str:
     return f"{count} planet{'s' * (count != 1)}"
 
 
-def _places(estimate: Estimate) -> int | None:
-    """The decimals that give the shorter side of the interval two digits."""
+def _rounded(number: float, estimate: Estimate) -> str:
+    """To the place that gives the shorter side of the interval two digits."""
     sides = estimate.high - estimate.median, estimate.median - estimate.low
     shorter = min((side for side in sides if 0 < side < math.inf), default=None)
-    return None if shorter is None else min(max(1 - math.floor(math.log10(shorter)), 0), 12)
+    if shorter is None:
+        return f"{number:.12g}"
+    places = min(1 - math.floor(math.log10(shorter)), 12)
+    return f"{round(number, places):z.{max(places, 0)}f}"
 
 
 def median(estimate: Estimate) -> str:
-    places = _places(estimate)
-    return f"{estimate.median:.12g}" if places is None else f"{estimate.median:z.{places}f}"
+    return _rounded(estimate.median, estimate)
 
 
 def interval(estimate: Estimate) -> str:
     low, middle, high = estimate
-    if (places := _places(estimate)) is None:
+    if low == high:
         return median(estimate)
-    return f"{median(estimate)} +{high - middle:.{places}f} -{middle - low:.{places}f}"
+    above, below = (_rounded(side, estimate) for side in (high - middle, middle - low))
+    return f"{median(estimate)} +{above} -{below}"
 
 
 def _rough(number: float) -> str:

@@ -1,0 +1,9 @@
+"""The options that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of the random numbers.")]
+Progress = Annotated[bool | None, typer.Option(help="Show a bar. By default, in a terminal.")]
+Json = Annotated[bool, typer.Option("--json", help="Print only the result, as JSON.")]
