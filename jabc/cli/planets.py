@@ -33,7 +33,7 @@ def _reader_options(flags: Mapping[str, Any]) -> dict[str, Any]:
     options = {}
     for name in list(inspect.signature(jabc.rv.read).parameters)[1:]:
         given: Any = flags.get(name)
-        values = [given] if isinstance(given, bool) else list(given or ())
+        values: list[Any] = [given] if isinstance(given, bool) else list(given or ())
         if name.endswith("_column"):
             values = [_column(each) for each in values]
         if name == "delimiter":

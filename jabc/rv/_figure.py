@@ -82,7 +82,7 @@ def plot(fit: "Fit", comparison: "Comparison | None" = None) -> Figure:
         functools.partial(scene.periodogram, of_residuals=each)
         for each in (False, True)[: 1 + bool(has_residuals)]
     ]
-    if comparison is not None:
+    if comparison is not None and len(comparison) > 1:
         evidence = functools.partial(_panels.evidence, comparison=comparison)
         (small if len(small) % _NUM_COLUMNS else last).append(evidence)
     rows = [small[start : start + _NUM_COLUMNS] for start in range(0, len(small), _NUM_COLUMNS)]
