@@ -9,7 +9,7 @@ from jax import Array
 from jabc.rv._inference import likelihood
 from jabc.rv._inference.likelihood import System
 
-_CHUNK = 512
+CHUNK = 256
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -28,16 +28,16 @@ class Evaluator:
     def __init__(self, system: System) -> None:
         self.system, self.count = system, 0
         self._placed = jax.device_put(system)
-        self._batch_size = min(likelihood.batch_size(system), _CHUNK)
+        self._batch_size = min(likelihood.batch_size(system), CHUNK)
 
     def compile(self) -> None:
-        points = np.zeros((_CHUNK, self.system.dimension))
+        points = np.zeros((CHUNK, self.system.dimension))
         _evaluate.lower(self._placed, points, self._batch_size).compile()
 
     def _solve(self, points: np.ndarray, part: int) -> np.ndarray:
         self.count += len(points)
-        padded = np.pad(points, ((0, -len(points) % _CHUNK), (0, 0)))
-        chunks = padded.reshape(-1, _CHUNK, points.shape[1])
+        padded = np.pad(points, ((0, -len(points) % CHUNK), (0, 0)))
+        chunks = padded.reshape(-1, CHUNK, points.shape[1])
         results = [_evaluate(self._placed, chunk, self._batch_size)[part] for chunk in chunks]
         return np.concatenate(results)[: len(points)]
 

@@ -9,16 +9,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jabc.rv._inference.evaluation import Evaluator
+from jabc.rv._inference.evaluation import CHUNK, Evaluator
 from jabc.rv._inference.likelihood import PER_PLANET
 from jabc.rv._inference.moves import Moves
 
-_NUM_CHAINS = 1024
 _KEPT_SHARE = 0.6
 _LARGEST_RISE = 0.1
 _NUM_PERIODOGRAMS = 6
 _NUM_SNAPSHOTS = 6
 _SWEEPS = 2
+
+
+def _num_chains(num_rows: int) -> int:
+    """Many rows leave few modes that compete, and make each chain costly."""
+    return 1024 if num_rows <= 100 else 512 if num_rows <= 400 else 256
 
 
 def _next_temperature(log_likelihoods: np.ndarray, temperature: float) -> float:
@@ -104,7 +108,7 @@ def search(
     report: Callable[[float], None],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points near the posterior, and the log weights that correct them."""
-    size = 512 * max(round(_NUM_CHAINS * effort / 512), 1)
+    size = CHUNK * max(round(_num_chains(len(evaluator.system.time)) * effort / CHUNK), 1)
     chains = Chains(rng, evaluator, moves, size, is_ordered)
     while chains.temperature < 1:
         before = chains.temperature
