@@ -17,7 +17,8 @@ lint: .venv/dev
 
 benchmark: .venv/dev .venv-peers/ready
 	$(BIN)/python -m pip install --quiet exoplanet-core
-	for name in accuracy proposals speed throughput kepler host scale kills; do \
+	for name in accuracy proposals speed throughput kepler host scale kills \
+			evidence planets planets_speed; do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 
@@ -35,5 +36,5 @@ $(BIN)/python:
 # The peers have their own environment, so that they constrain none of our versions.
 .venv-peers/ready:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install --quiet elfi==0.8.8 pyabc==0.13.0
+	.venv-peers/bin/python -m pip install --quiet elfi==0.8.8 pyabc==0.13.0 dynesty==3.2.0 numba
 	touch $@

@@ -20,6 +20,8 @@ from support import KEY, add_noise, assert_moments, assert_same_draws, gaussian,
 
 import jabc
 from jabc.backends.device import DeviceBackend
+from jabc.core import fingerprint
+from jabc.core.model import problem_of
 from jabc.samplers import checkpoint, checkpoint_file
 from jabc.schedules import Fixed, Quantile
 from jabc.stopping import Generations
@@ -51,6 +53,8 @@ def run(model=None, observed=1.0, key=KEY, **options):
 KILLED = """
 import os, signal, sys
 import jabc
+from jabc.core import fingerprint
+from jabc.core.model import problem_of
 from jabc.backends.device import DeviceBackend
 from jabc.samplers import checkpoint
 from support import KEY, gaussian
@@ -255,3 +259,15 @@ def test_format_1_still_resumes(path):
         posterior.history[0].particles["theta"], stored.particles["theta"]
     )
     assert_moments(posterior, "theta", *gaussian_abc(posterior.tolerance)[:2])
+
+
+def test_a_partials_numpy_arrays_are_fingerprinted_as_the_run_sees_them():
+    def look_up(table, key, params):
+        return table[params["n"]]
+
+    def digest(table):
+        prior = {"n": dist.DiscreteUniform(0, 2)}
+        model = jabc.Model(prior, jax.tree_util.Partial(look_up, table))
+        return fingerprint.of_traced_simulator(problem_of(model), np.zeros(()))
+
+    assert digest(np.arange(3.0)) == digest(np.arange(3.0)) != digest(np.ones(3))

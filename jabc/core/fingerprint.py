@@ -4,7 +4,7 @@ import functools
 import hashlib
 import inspect
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core as jax_core
 
+from jabc.core.bundle import Bundle, bundle
 from jabc.core.model import Problem, euclidean
 from jabc.core.prior import Prior
 from jabc.core.target import Target
@@ -133,10 +134,23 @@ def of_prior(prior: Prior) -> str:
     return _digest(_program(jax.make_jaxpr(functools.partial(_draw, prior))(jax.random.key(0))))
 
 
+def _traced(function: Callable[..., Any], model: Any, *arguments: Any) -> str:
+    """The digest of `function(model, *arguments)`, with the model's numbers as constants."""
+    try:
+        program = jax.make_jaxpr(functools.partial(function, model))(*arguments)
+    except Exception:
+        # A run traces the NumPy arrays of a `Partial`, so its code may treat them as JAX's. They
+        # are tried as they are first, since stored digests were made so.
+        bundled = bundle(model)
+        model = Bundle([jnp.asarray(each) for each in bundled.numbers], bundled.skeleton).open()
+        program = jax.make_jaxpr(functools.partial(function, model))(*arguments)
+    return _digest(_program(program))
+
+
 def of_traced_simulator(problem: Problem, observed_summary: Any) -> str:
     """Changes with any operation or number in the simulator, the summary or the distance."""
 
-    def simulate(key: jax.Array, values: jax.Array, observed: Any) -> Any:
+    def simulate(problem: Problem, key: jax.Array, values: jax.Array, observed: Any) -> Any:
         summary = problem.summary(problem.simulator(key, problem.prior.unflatten(values)))
         # Our own distance is left out, so that improving its code refuses no checkpoint.
         if problem.distance is euclidean:
@@ -145,16 +159,16 @@ def of_traced_simulator(problem: Problem, observed_summary: Any) -> str:
 
     values = np.zeros(problem.prior.num_values)
     shapes = jax.tree.map(lambda leaf: np.zeros(leaf.shape), observed_summary)
-    return _digest(_program(jax.make_jaxpr(simulate)(jax.random.key(0), values, shapes)))
+    return _traced(simulate, problem, jax.random.key(0), values, shapes)
 
 
 def of_likelihood(target: Target) -> str:
     """Changes with any operation or number in the likelihood, its data included."""
 
-    def evaluate(values: jax.Array) -> Any:
+    def evaluate(target: Target, values: jax.Array) -> Any:
         return target.call(target.prior.unflatten(values), None)
 
-    return _digest(_program(jax.make_jaxpr(evaluate)(np.zeros(target.prior.num_values))))
+    return _traced(evaluate, target, np.zeros(target.prior.num_values))
 
 
 def of_python(*functions: Any) -> str:
