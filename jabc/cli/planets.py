@@ -13,7 +13,7 @@ from jabc.cli import output, planet_json, planet_priors
 from jabc.cli.options import Json, Progress, Seed
 from jabc.cli.planet_files import PlanetFiles
 from jabc.core.arguments import real_number, standard_promotion
-from jabc.rv._fit import _MAX_EFFORT, _checked_setup
+from jabc.rv._fit import MAX_EFFORT, checked_setup
 
 
 def _option(text: str, metavar: str) -> Any:
@@ -105,7 +105,7 @@ def rv(
     """
     if no_plot and plot is not None:
         raise jabc.JabcError("Give --plot or --no-plot, not both.")
-    real_number("--effort", effort, 0, _MAX_EFFORT, ends="(]")
+    real_number("--effort", effort, 0, MAX_EFFORT, ends="(]")
     for flag, value in {"--stellar-mass": stellar_mass, "--max-seconds": max_seconds}.items():
         if value is not None:
             real_number(flag, value)
@@ -117,7 +117,7 @@ def rv(
         data = jabc.rv.read(files, **_reader_options(context.params))
         # Before anything is printed, so that a refusal stands alone.
         with jax.enable_x64(), standard_promotion():
-            _checked_setup(data, max_planets, priors, trend)
+            checked_setup(data, max_planets, priors, trend)
         reporter.tell(f"{data}\n")
         comparison = jabc.rv.compare(
             jax.random.key(seed),

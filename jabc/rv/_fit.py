@@ -26,10 +26,10 @@ from jabc.rv._masses import masses_and_axes
 from jabc.rv._priors import Priors
 from jabc.rv._result import Fit
 
-_MAX_PLANETS, _MAX_EFFORT = 12, 64
+_MAX_PLANETS, MAX_EFFORT = 12, 64
 
 
-def _checked_setup(data: Any, count: int, priors: Any, trend: bool) -> Setup:
+def checked_setup(data: Any, count: int, priors: Any, trend: bool) -> Setup:
     if not isinstance(data, Data):
         raise JabcError(f"data must come from rv.read or rv.Data, not {data!r:.60}.")
     if not isinstance(priors, Priors | None):
@@ -58,7 +58,7 @@ def _checked_work(
 ) -> Work:
     DeviceMesh.of(devices)
     return Work(
-        effort=real_number("effort", effort, 0, _MAX_EFFORT, ends="(]"),
+        effort=real_number("effort", effort, 0, MAX_EFFORT, ends="(]"),
         max_seconds=math.inf if max_seconds is None else real_number("max_seconds", max_seconds),
         devices=devices,
         checkpoint=None if checkpoint is None else check_writable(checkpoint),
@@ -129,7 +129,7 @@ def fit(
     key, count = random_key(key), whole_number("num_planets", num_planets, minimum=0)
     work = _checked_work(effort, max_seconds, devices, checkpoint, progress)
     with jax.enable_x64():
-        setup = _checked_setup(data, count, priors, trend)
+        setup = checked_setup(data, count, priors, trend)
         return _fit(key, data, setup, _checked_mass(stellar_mass), work)
 
 
@@ -158,7 +158,7 @@ def compare(
     mass, fits = _checked_mass(stellar_mass), dict[int, Fit]()
     with jax.enable_x64():
         # The largest first, since it is the one that can be refused.
-        setups = [_checked_setup(data, count, priors, trend) for count in range(largest, -1, -1)]
+        setups = [checked_setup(data, count, priors, trend) for count in range(largest, -1, -1)]
         try:
             for count, setup in enumerate(reversed(setups)):
                 path = None if checkpoint is None else as_path(f"{work.checkpoint}-{count}")
