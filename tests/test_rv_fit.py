@@ -108,7 +108,7 @@ def test_a_checkpoint_resumes_without_a_search_and_refuses_other_data(tmp_path):
 
 
 def test_a_companion_beyond_the_prior_is_named():
-    with pytest.raises(jabc.JabcError, match=r"semi-amplitude.*Widen"):
+    with pytest.raises(jabc.JabcError, match=r"semi-amplitude that the data.*Widen"):
         fit(star((9.0, 5000.0, 0.1, 0.0, 0.0)), 1)
 
 
@@ -122,4 +122,32 @@ def test_the_hidden_daily_alias_of_hd_73526(reference_data):
     assert result.log_evidence / np.log(10) == pytest.approx(-70.302, abs=0.02)
     assert result.weights @ (result.particles["period"][:, 0] < 1.01) == pytest.approx(
         0.43, abs=0.03
+    )
+
+
+def test_planets_with_overlapping_priors_take_each_orbit_in_turn():
+    data = star([4.23, 25.0, 0.4, 1.0, 2.0], [61.0, 40.0, 0.2, 4.0, 0.5])
+    # Uniform against log-uniform, so the first planet is the slow one 61 / 4.23 times as often.
+    priors = rv.Priors(period=[dist.Uniform(1.0, 101.0), rv.log_uniform(1, 101)])
+    labelled = fit(data, 2, priors=priors)
+    assert_mean(labelled, labelled.particles["period"][:, 0] > 20, 61 / 65.23, bias=0.002)
+    densities = (1 / 61 + 1 / 4.23) / 100 / np.log(101)
+    shared = 2 / 61 / 4.23 / np.log(365_250) ** 2
+    assert_evidence(labelled, fit(data, 2).log_evidence + np.log(densities / shared), bias=0.03)
+
+
+def test_a_prior_that_demands_an_absent_planet_keeps_the_other_counts():
+    priors = rv.Priors(
+        period=dist.Normal(7.1264, 1e-4),
+        semi_amplitude=rv.log_uniform(20, 100),
+        eccentricity=dist.Delta(0.0),
+    )
+    with pytest.warns(jabc.JabcWarning, match="rule out a planet"):
+        assert list(rv.compare(KEY, star(), 1, priors=priors, effort=0.25)) == [0]
+
+
+def test_a_signal_that_passes_for_jitter_is_pointed_out():
+    data, priors = star((0.94, 1800.0, 0.0, 0.0, 0.0)), rv.Priors(period=rv.log_uniform(30, 100))
+    assert "signal is left" in " ".join(
+        str(rv.compare(KEY, data, 1, priors=priors, effort=0.25)).split()
     )

@@ -15,6 +15,7 @@ from jabc.rv._inference import grouping, likelihood, tabulation
 from jabc.rv._inference.periodogram import Periodogram
 from jabc.rv._inference.system import set_up
 from jabc.rv._masses import masses_and_axes
+from jabc.rv._priors import describe
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -33,6 +34,16 @@ PRIORS = {
     "cut": (lambda: dist.Normal(1.0, 2.0), stats.truncnorm(-0.5, np.inf, 1, 2)),
     "singular": (lambda: dist.Beta(0.867, 3.03), stats.beta(0.867, 3.03)),
     "heavy": (lambda: dist.HalfCauchy(2.0), stats.halfcauchy(scale=2)),
+    "transformed": (
+        lambda: dist.TransformedDistribution(
+            dist.Normal(2.0, 2e-4), dist.transforms.ExpTransform()
+        ),
+        stats.lognorm(2e-4, scale=math.exp(2)),
+    ),
+    "power law": (
+        lambda: dist.DoublyTruncatedPowerLaw(-2.0, 1.0, 50.0),
+        stats.truncpareto(1, 50),
+    ),
     "log-normal": (lambda: dist.LogNormal(3.0, 0.001), stats.lognorm(0.001, scale=math.exp(3))),
 }
 
@@ -41,6 +52,7 @@ PRIORS = {
 def test_a_tabulated_prior_has_scipys_quantiles(name):
     ours, theirs = PRIORS[name]
     knots = tabulation.tabulate("jitter", ours(), 0).at_knots()
+    assert "(" in describe(ours())
     is_inner = np.abs(tabulation.KNOTS) < 4
     levels = stats.norm.ppf(theirs.cdf(knots[is_inner]))
     np.testing.assert_allclose(levels, tabulation.KNOTS[is_inner], atol=2e-3)
@@ -94,6 +106,13 @@ def test_the_likelihood_is_that_of_the_full_covariance(is_correlated):
     found = jax.jit(jax.vmap(likelihood.solve, (None, 0)))(setup.system, points)[0]
     expected = [dense_log_likelihood(data, setup, each, noise * is_correlated) for each in points]
     np.testing.assert_allclose(found, expected, rtol=2e-4)
+
+
+def test_a_list_of_equal_priors_is_one_shared_prior():
+    equal = rv.Priors(period=[rv.log_uniform(1, 50)] * 2)
+    unequal = rv.Priors(eccentricity=[dist.Delta(0.0), dist.Uniform()])
+    assert set_up(star(), 2, equal, False).is_ordered
+    assert not set_up(star(), 2, unequal, False).is_ordered
 
 
 def test_the_zero_point_of_the_times_changes_nothing():

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jabc.core.errors import JabcError
 from jabc.results import comparison
 from jabc.rv import _report
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SECURE = 0.99
+_SUSPECT_JITTER = 8
 
 
 class Comparison(comparison.Comparison[int, Fit]):
@@ -69,6 +72,7 @@ class Comparison(comparison.Comparison[int, Fit]):
                 f"The leading mode with {self._name(self.best)} leaves {num_unconstrained}"
                 " unconstrained, which is no detection."
             )
+        sentences += self._unexplained()
         if self.best == max(self):
             sentences.append(
                 "The largest count tried is the most probable, so more planets are not ruled out."
@@ -77,6 +81,22 @@ class Comparison(comparison.Comparison[int, Fit]):
                 " try a larger one."
             )
         return sentences
+
+    def _unexplained(self) -> list[str]:
+        """Jitter absorbs a signal that the priors exclude, however plain it is."""
+        fit = self[self.best]
+        if fit.data is None:
+            return []
+        errors = [fit.data.error[fit.data.instrument == n] for n in fit.settings["instruments"]]
+        jitters = fit.quantile(0.05)["jitter"]
+        ratio = max(jitter / np.median(own) for jitter, own in zip(jitters, errors, strict=True))
+        if ratio < _SUSPECT_JITTER:
+            return []
+        return [
+            f"The jitter is still over {ratio:.0f} times the errors. Unless the star is that"
+            " active, a signal is left: more planets, or a period or a semi-amplitude outside the"
+            " priors."
+        ]
 
     def _table(self) -> list[str]:
         notes = ["leading mode"]

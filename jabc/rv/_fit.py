@@ -19,6 +19,7 @@ from jabc.results.wording import Caution
 from jabc.rv import _priors, _report
 from jabc.rv._comparison import Comparison
 from jabc.rv._data import Data
+from jabc.rv._inference.conflicts import TooFaint
 from jabc.rv._inference.sampling import Work, sample
 from jabc.rv._inference.starts import OutOfTime
 from jabc.rv._inference.system import Setup, set_up
@@ -116,7 +117,7 @@ def fit(
     Args:
         key: A JAX random key.
         data: From `read`, or a `Data`. Each instrument gets an offset and a jitter.
-        num_planets: Zero or more. They come in order of period, unless each has its own prior.
+        num_planets: Zero or more. They come in order of period, unless their priors differ.
         priors: By default those of Liu et al.
         trend: Also fit a steady acceleration.
         stellar_mass: In solar masses; adds `minimum_mass` and `semi_major_axis`.
@@ -155,7 +156,7 @@ def compare(
     """
     key, largest = random_key(key), whole_number("max_planets", max_planets, minimum=0)
     work = _checked_work(effort, max_seconds, devices, checkpoint, progress)
-    mass, fits = _checked_mass(stellar_mass), dict[int, Fit]()
+    mass, fits, cause = _checked_mass(stellar_mass), dict[int, Fit](), ""
     with jax.enable_x64():
         # The largest first, since it is the one that can be refused.
         setups = [checked_setup(data, count, priors, trend) for count in range(largest, -1, -1)]
@@ -165,12 +166,13 @@ def compare(
                 fits[count] = _fit(key, data, setup, mass, work._replace(checkpoint=path))
                 if fits[count].stop_reason == "interrupted":
                     break
-        except (OutOfTime, KeyboardInterrupt):
+        except (OutOfTime, TooFaint, KeyboardInterrupt) as error:
             if not fits:
                 raise
+            cause = f" {error}".rstrip()
     if len(fits) <= largest:
         warnings.warn(
-            f"The run ended early, so nothing above {_report.planets(max(fits))} was tried.",
+            f"The run ended early, with no fit above {_report.planets(max(fits))}.{cause}",
             JabcWarning,
             stacklevel=3,
         )

@@ -164,6 +164,6 @@ def describe(prior: Any) -> str:
         if value is not None and np.shape(value) == ()
     ]
     base = getattr(prior, "base_dist", None)
-    if "Truncated" in type(prior).__name__:
+    if base is not None and "Truncated" in type(prior).__name__:
         shown.insert(0, describe(base))
     return f"{type(prior).__name__}({', '.join(shown)})"

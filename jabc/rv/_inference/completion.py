@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jabc.results.posterior import Posterior
+from jabc.rv._inference.conflicts import Agreement
 from jabc.rv._inference.evaluation import Evaluator
 from jabc.rv._inference.likelihood import PER_PLANET
 from jabc.rv._inference.system import Linear, Setup
@@ -22,8 +23,7 @@ _CHUNK = 8192
 class Completed(NamedTuple):
     particles: dict[str, np.ndarray]
     corrections: np.ndarray
-    # The parameter whose true prior differs most from what the data want.
-    culprit: str
+    agreements: list[Agreement]
 
 
 def _log_stand_in(amplitude: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -70,17 +70,22 @@ def complete(
     linear = standard[:, 2 * count :]
 
     num_instruments = len(setup.centres)
-    parts = {name: np.zeros((size, _NUM_TRIES)) for name in ("semi_amplitude", "offset", "trend")}
+    logs, agreements = np.zeros((size, _NUM_TRIES)), []
+
+    def correct(name: str, terms: np.ndarray, is_below: bool = False) -> None:
+        # A Cholesky factor fails only at a point of no weight.
+        terms = np.where(np.isnan(terms), -np.inf, terms)
+        logs[:] += terms
+        agreements.append(Agreement(rough.weights @ np.exp(terms).mean(axis=1), name, is_below))
+
     for planet, prior in enumerate(setup.amplitudes):
         amplitude = np.abs(vectors[:, planet])
-        stand_in = _log_stand_in(amplitude, system.scales[planet])
-        parts["semi_amplitude"] += prior.log_density(amplitude) - stand_in
+        terms = prior.log_density(amplitude) - _log_stand_in(amplitude, system.scales[planet])
+        is_low = amplitude[:, 0] < np.interp(0.5, prior.below, prior.grid)
+        correct("semi_amplitude", terms, is_below=rough.weights @ is_low > 0.5)
     for index, each in enumerate(setup.linear):
         name = "offset" if index < num_instruments else "trend"
-        parts[name] += _log_correction(each, linear[:, index])
-    # A factor fails only at a point of no weight.
-    logs = np.nan_to_num(np.sum(list(parts.values()), axis=0), nan=-np.inf, neginf=-np.inf)
-    culprit = min(parts, key=lambda name: np.nansum(rough.weights @ np.exp(parts[name])))
+        correct(name, _log_correction(each, linear[:, index]))
     # One of the tries, picked by weight, carries their mean weight.
     chosen = np.arange(size), slice(None), np.argmax(logs + rng.gumbel(size=logs.shape), axis=1)
     vectors, linear = vectors[chosen], linear[chosen]
@@ -100,4 +105,4 @@ def complete(
     }
     if len(setup.linear) > num_instruments:
         particles["trend"] = linear[:, -1]
-    return Completed(particles, np.exp(logs).mean(axis=1), culprit)
+    return Completed(particles, np.exp(logs).mean(axis=1), agreements)

@@ -10,6 +10,7 @@ import numpy as np
 from jabc.rv._inference.guide import Guide, PeriodAxis
 from jabc.rv._inference.likelihood import PER_PLANET, System
 from jabc.rv._inference.periodogram import Periodogram
+from jabc.rv._inference.tabulation import KNOTS, REACH, interpolate
 
 Proposal = tuple[np.ndarray, np.ndarray]
 
@@ -17,12 +18,19 @@ _NEIGHBOURS = 12
 _NUM_ECCENTRIC_PEAKS = 128
 
 
+def _carry(coordinates: np.ndarray, source: np.ndarray, target: np.ndarray) -> Proposal:
+    """The same values in another table of quantiles, NaN outside it, and the map's log slope."""
+    new = np.interp(interpolate(source, coordinates), target, KNOTS, left=np.nan, right=np.nan)
+    slopes = [np.log(np.maximum(np.gradient(table), 1e-300)) for table in (source, target)]
+    return new, interpolate(slopes[0], coordinates) - interpolate(slopes[1], new)
+
+
 class Moves:
     """Holds the guides of one search."""
 
     def __init__(self, system: System, periodogram: Periodogram) -> None:
         self._span, self._count = float(np.ptp(system.time)), system.num_planets
-        self._periodogram = periodogram
+        self._system, self._periodogram = system, periodogram
         self._axes = [PeriodAxis(periods) for periods in system.periods]
         self._guides = [
             Guide(axis, eccentricities, periodogram.size, periodogram.step)
@@ -93,6 +101,30 @@ class Moves:
         new[:, start + 1], new[:, start + 2] = moved.real, moved.imag
         ratio += axis.log_slope(points[:, start]) - axis.log_slope(new[:, start])
         return new, ratio + (np.abs(moved) ** 2 - np.abs(vector) ** 2) / 2
+
+    def swap(self, rng: np.random.Generator, points: np.ndarray, planet: int) -> Proposal:
+        """Two planets trade orbits. Where their priors overlap, each assignment is a mode."""
+        other = (planet + rng.integers(1, self._count)) % self._count
+        system, new, ratio = self._system, points.copy(), np.zeros(len(points))
+        for source, target in ((planet, other), (other, planet)):
+            period, x, y, scale = points[:, PER_PLANET * source :][:, :PER_PLANET].T
+            old_radius, pair = np.hypot(x, y), [source, target]
+            period, period_slope = _carry(period, *system.periods[pair])
+            place, radius_slope = _carry(2 * old_radius - REACH, *system.eccentricities[pair])
+            stretch = np.maximum(place + REACH, 1e-9) / (2 * old_radius)
+            moved_scale, scale_slope = _carry(scale, *system.scales[pair])
+            # What the other prior excludes keeps its quantile, and the likelihood decides.
+            has_radius = np.isfinite(stretch) & (np.ptp(system.eccentricities[pair], 1).min() > 0)
+            has_scale = np.isfinite(moved_scale)
+            stretch, scale = (
+                np.where(has_radius, stretch, 1),
+                np.where(has_scale, moved_scale, scale),
+            )
+            ratio += period_slope + has_scale * scale_slope
+            ratio += has_radius * radius_slope + np.log(stretch)
+            orbit = np.column_stack([period, stretch * x, stretch * y, scale])
+            new[:, PER_PLANET * target :][:, :PER_PLANET] = orbit
+        return new, ratio
 
     def walk(self, rng: np.random.Generator, points: np.ndarray, planet: int) -> Proposal:
         """Steps of many sizes for one planet and the jitters, which part copies of one chain."""

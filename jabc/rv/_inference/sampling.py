@@ -16,11 +16,10 @@ import numpyro.distributions as dist
 from jax.tree_util import Partial
 from threadpoolctl import threadpool_limits
 
-from jabc.core.errors import JabcError
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
 from jabc.results.wording import Caution
-from jabc.rv._inference import likelihood, starts
+from jabc.rv._inference import conflicts, likelihood, starts
 from jabc.rv._inference.completion import complete
 from jabc.rv._inference.evaluation import Evaluator
 from jabc.rv._inference.system import Setup
@@ -29,9 +28,8 @@ from jabc.samplers.api import aais
 _NUM_REPEATS = 4
 _NUM_PARTICLES, _NUM_DRAWS = 4096, 16_384
 _MAX_GROUPS, _MAX_COMPONENTS = 80, 112
-# Of the stand-ins' posterior that the true priors keep: an error below one, a warning below two.
-_HOPELESS, _DOUBTFUL = 1e-3, 0.1
-_FAR_IN_THE_TAIL = 6
+# A search that was finished is worth at least one round of weighing.
+_LEAST_SECONDS = 5.0
 
 
 class Work(NamedTuple):
@@ -53,7 +51,7 @@ def _sample_coordinates(key: jax.Array, seeds: list, setup: Setup, work: Work) -
         with ProgressBar(progress) as bar:
             report = functools.partial(bar.show_share, f"searching for {count}")
             found, num_calls = starts.find(seeds, setup, work.effort, _MAX_GROUPS, seconds, report)
-        seconds = max(seconds - (time.monotonic() - began), seconds / 10)
+        seconds = max(seconds - (time.monotonic() - began), _LEAST_SECONDS)
         return iter(found)
 
     # A checkpoint is written after the search, so resuming one needs none.
@@ -81,22 +79,10 @@ def _sample_coordinates(key: jax.Array, seeds: list, setup: Setup, work: Work) -
     return dataclasses.replace(posterior, num_simulations=posterior.num_simulations + num_calls)
 
 
-def _conflict(name: str) -> str:
-    flag = name.replace("_", "-")
-    return f"Widen its prior: Priors({name}=...), or --max-{flag} in the command."
-
-
-def _tails(setup: Setup, posterior: Posterior) -> Iterator[str]:
-    """Tables of quantiles end somewhere, and so cut a posterior that the data push that far."""
-    count, points = likelihood.PER_PLANET * setup.system.num_planets, posterior.particles["u"]
-    period, x, y, _ = (points[:, offset : count : likelihood.PER_PLANET] for offset in range(4))
-    coordinates = {"period": period, "eccentricity": np.hypot(x, y), "jitter": points[:, count:]}
-    for name, values in coordinates.items():
-        if posterior.weights @ np.any(np.abs(values) > _FAR_IN_THE_TAIL, axis=1) > 0.01:
-            yield (
-                f"The data push the {name} to the last billionth of its prior, where jabc cuts it"
-                " off. Widen that prior."
-            )
+def _reworded(warning: str) -> str:
+    """Without evidences from before the completion, or advice on options that a fit lacks."""
+    warning = re.sub(r": their log evidences .*?\. (?=[A-Z])", ". ", warning)
+    return re.sub(r"Raise num_particles.*", "Raise the effort.", warning)
 
 
 def sample(key: jax.Array, setup: Setup, work: Work) -> Posterior:
@@ -105,21 +91,14 @@ def sample(key: jax.Array, setup: Setup, work: Work) -> Posterior:
     # On busy cores, BLAS's waiting threads make the search's small products ten times slower.
     with threadpool_limits(1, "blas"):
         rough = _sample_coordinates(key, seeds, setup, work)
-        particles, corrections, culprit = complete(
+        particles, corrections, agreements = complete(
             np.random.default_rng(own_seed), setup, Evaluator(setup.system), rough
         )
     kept = float(rough.weights @ corrections)
-    outside = f"The data call for a {culprit.replace('_', '-')} that its prior all but excludes"
-    if not kept > _HOPELESS:
-        raise JabcError(f"{outside}. {_conflict(culprit)}")
+    doubts = conflicts.check_linear(agreements, has_weight=kept > 0)
+    doubts += conflicts.tails(setup.system.num_planets, rough)
+    doubts += map(_reworded, rough.diagnostics["warnings"])
     weights = rough.weights * corrections / kept
-    doubts = [
-        re.sub(r"Raise num_particles.*", "Raise the effort.", each)
-        for each in rough.diagnostics["warnings"]
-    ]
-    doubts += _tails(setup, rough)
-    if kept < _DOUBTFUL:
-        doubts.append(f"{outside}, so the fit is unreliable. {_conflict(culprit)}")
     diagnostics = rough.diagnostics | {
         "warnings": doubts,
         "repeat_log_evidences": [

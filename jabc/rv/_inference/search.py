@@ -92,6 +92,8 @@ class Chains:
         for planet in self._rng.permutation(self._count):
             for move in (moves.jump, moves.walk, moves.follow, moves.alias, moves.follow):
                 self._try(*move(self._rng, self.points, planet))
+            if not self._is_ordered:
+                self._try(*moves.swap(self._rng, self.points, planet))
         if self._is_ordered:
             width = PER_PLANET * self._count
             planets = self.points[:, :width].reshape(len(self.points), -1, PER_PLANET)

@@ -8,7 +8,7 @@ import numpy as np
 from jabc.rv._data import Data
 from jabc.rv._inference.likelihood import System
 from jabc.rv._inference.tabulation import KNOTS, Tabulated, shortest_period, tabulate
-from jabc.rv._priors import PLANET_FIELDS, Priors, completed
+from jabc.rv._priors import Priors, completed
 
 # Rayleigh distributions with scales drawn as K / √(π/2) have K's own density near zero.
 _SCALE_PER_AMPLITUDE = math.sqrt(2 / math.pi)
@@ -96,5 +96,6 @@ def set_up(data: Data, num_planets: int, priors: Priors, has_trend: bool) -> Set
         scales=_stack([each.at_knots() * _SCALE_PER_AMPLITUDE for each in amplitudes]),
         jitters=_stack([tabulate("jitter", priors.jitter, 0).at_knots()] * len(jitter_rows)),
     )
-    is_shared = not any(isinstance(getattr(priors, name), tuple) for name in PLANET_FIELDS)
+    tables = system.periods, system.eccentricities, system.scales
+    is_shared = all(np.all(table == table[:1]) for table in tables)
     return Setup(system, priors, epoch, span, centres, linear, amplitudes, is_shared, period_range)

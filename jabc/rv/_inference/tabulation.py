@@ -88,6 +88,8 @@ def _grid(low: float, high: float, landmarks: list[float]) -> np.ndarray:
 def _landmarks(prior: Any) -> list[float]:
     """Places near which the prior may be narrow."""
     found = []
+    with contextlib.suppress(NotImplementedError):
+        found += jax.jit(lambda key: prior.sample(key, (2,)))(jax.random.key(0)).tolist()
     for part in (prior, getattr(prior, "base_dist", None), *_components(prior)):
         for name in ("loc", "mean"):
             with contextlib.suppress(AttributeError, NotImplementedError):
