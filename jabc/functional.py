@@ -212,7 +212,7 @@ def aais(
     prior: Mapping[str, Any] | Callable[[], Any],
     log_likelihood: Callable[..., Any],
     *,
-    num_particles: int = 4000,
+    num_particles: int = 8000,
     num_draws: int = 20_000,
     num_repeats: int = 4,
     max_components: int = 64,

@@ -156,7 +156,10 @@ def _split(
     count = min(_MAX_SPLITS, len(sizes))
     urgency, parents = jax.lax.top_k(jnp.where(is_due, fit.masses * unevenness, 0), count)
     vacancy, slots = jax.lax.top_k(-fit.masses, count)
-    is_born = (urgency > 0) & (-vacancy < _NEGLIGIBLE_MASS)
+    # In many dimensions, components beyond those that the draws can fit only cost time.
+    room = max(size / _num_parameters(dimension), 4) - jnp.sum(fit.masses > 0)
+    has_room = ~is_annealing | (jnp.arange(count) < room)
+    is_born = (urgency > 0) & (-vacancy < _NEGLIGIBLE_MASS) & has_room
     slots = jnp.where(is_born, slots, len(sizes))
     small_dowries = jnp.where(is_annealing, jnp.maximum(heaviest, _CHILD_DRAWS / size), 1)
     dowries = is_born * jnp.minimum(_LARGEST_DOWRY * fit.masses, small_dowries)[parents]

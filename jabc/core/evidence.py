@@ -21,7 +21,8 @@ def estimate(pooled: Array, own: Array, offset: Array) -> Estimate:
     """From log weights (draws, repeats), less `offset`: against the mixture of all the repeats'
     proposals, and against the proposal of the draw's own repeat.
 
-    The error is the larger of the draws' own and that from the scatter between the repeats.
+    The error is the largest of the draws' own, that from the scatter between the repeats, and what
+    pooling adds: repeats that each found another of several equal modes agree, and are all low.
     """
     size, num_repeats = pooled.shape
     both = jnp.stack([pooled, own])
@@ -31,10 +32,11 @@ def estimate(pooled: Array, own: Array, offset: Array) -> Estimate:
     mean = means[0].mean()
     within = jnp.sqrt(variances[0].sum()) / (num_repeats * mean)
     between = means[1].std() / (max(num_repeats - 1, 1) ** 0.5 * means[1].mean())
+    gained = largest[0, 0, 0] - largest[1, 0, 0] + jnp.log(mean / means[1].mean())
     return Estimate(
         weights=scaled[0].ravel() / (mean * pooled.size),
         log_evidence=offset + (largest[0, 0, 0] + jnp.log(mean)),
-        error=jnp.maximum(within, between),
+        error=jnp.maximum(jnp.maximum(within, between), gained),
         repeat_log_evidences=offset + (largest[1, 0, 0] + jnp.log(means[1])),
         repeat_errors=jnp.sqrt(variances[1]) / means[1],
     )

@@ -36,8 +36,8 @@ def standardise(mean: Array, inverse: Array, points: Array) -> Array:
 class Mixture(NamedTuple):
     """Shares (K,), means (K, d), and the scale matrices' Cholesky factors with their inverses.
 
-    `sample` and `expect` treat all components at once, which is fastest for a few. `place` and
-    `survey` suit many: they skip those of share zero, and hold no array of size K × d × n.
+    `sample` and `expect` treat all components at once, which is fastest for a few. The other
+    methods suit many: they skip those of share zero, and hold no array of size K × d × n.
     """
 
     shares: Array
@@ -61,8 +61,14 @@ class Mixture(NamedTuple):
 
     def place(self, components: Array, standard: Array) -> Array:
         """Standard points (d, n) as draws (n, d), each from the component given for it."""
-        offsets = jnp.sum(self.factors[components] * standard.T[:, None, :], axis=-1)
-        return self.means[components] + offsets
+
+        # Column by column, since XLA's order of summing would depend on the size of the batch.
+        def add(points: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
+            columns, amounts = each
+            return points + columns[components] * amounts[:, None], None
+
+        by_column = jnp.moveaxis(self.factors, 2, 0), standard
+        return self.means[components] + jax.lax.scan(add, jnp.zeros_like(standard.T), by_column)[0]
 
     @property
     def _log_heights(self) -> Array:
@@ -114,10 +120,42 @@ class Mixture(NamedTuple):
         heights = jnp.exp(self._log_heights * 2 / power)
         floor = jnp.full(size, jnp.finfo(points.dtype).tiny, float)
         largest, roots = jax.lax.scan(add_root, floor, (heights, self.means, self.inverses))
-        ratios = roots / largest
-        terms = ratios ** (power // 2) * (jnp.sqrt(ratios) if power % 2 else 1)
+        terms = _half_power(roots / largest, power)
         total = geometry.matmul(jnp.ones((1, len(terms))), terms)[0]
         return power / 2 * jnp.log(largest) + jnp.log(total), terms / jnp.maximum(total, 1)
+
+    def log_prob_with_halos(self, points: Array, halo_share: float) -> Array:
+        """The log density if that share of each component's draws is spread by `halo_width`."""
+        dimension, size = points.shape
+        dof, width = degrees_of_freedom(dimension), halo_width(dimension)
+        power = dof + dimension
+        core_height = (1 - halo_share) ** (2 / power)
+        halo_height = math.exp(2 / power * (math.log(halo_share) - dimension * math.log(width)))
+
+        def add(sums: tuple[Array, Array], height: Array, mean: Array, inverse: Array) -> tuple:
+            squares = geometry.square_norms(standardise(mean, inverse, points)) / dof
+            core = height * core_height / (1 + squares)
+            halo = height * halo_height / (1 + squares / width**2)
+            largest = jnp.maximum(sums[0], jnp.maximum(core, halo))
+            old, *new = (_half_power(root / largest, power) for root in (sums[0], core, halo))
+            return largest, sums[1] * old + sum(new)
+
+        def visit(sums: tuple[Array, Array], component: tuple[Array, ...]) -> tuple[tuple, None]:
+            return jax.lax.cond(component[0] > 0, lambda: add(sums, *component), lambda: sums), None
+
+        start = jnp.full(size, jnp.finfo(points.dtype).tiny, float), jnp.zeros(size)
+        components = jnp.exp(self._log_heights * 2 / power), self.means, self.inverses
+        (largest, total), _ = jax.lax.scan(visit, start, components)
+        return power / 2 * jnp.log(largest) + jnp.log(total)
+
+
+def halo_width(dimension: int) -> float:
+    """In many dimensions, a slightly wider component already lies far outside."""
+    return 1 + 3 / dimension**0.5
+
+
+def _half_power(values: Array, power: int) -> Array:
+    return values ** (power // 2) * (jnp.sqrt(values) if power % 2 else 1)
 
 
 class Expectation(NamedTuple):

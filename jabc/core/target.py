@@ -87,9 +87,7 @@ def _inspect(bundled: Bundle[Target], observed: Any) -> Signature:
             "The log-likelihood draws random numbers outside JAX, or changes between calls;"
             f" compiled, it would repeat one draw for ever. {_ADVICE}"
         )
-    # Each draw also holds the factor of its component.
-    factor_bytes = target.prior.dimension**2 * jnp.result_type(float).itemsize
-    return Signature(None, (), 0, True, max(largest_bytes(traced.jaxpr), factor_bytes))
+    return Signature(None, (), 0, True, largest_bytes(traced.jaxpr))
 
 
 def inspect_target(target: Target, observed: Any = None) -> Signature:

@@ -14,7 +14,7 @@ from jax import Array
 from jabc.core import evidence, generation, streams, tempering
 from jabc.core.algorithm import Algorithm
 from jabc.core.generation import Batch, Particles, Pending, Tally
-from jabc.core.mixture import Mixture, standard_draws
+from jabc.core.mixture import Mixture, halo_width, standard_draws
 from jabc.core.target import Target
 from jabc.samplers import aais_repeat
 from jabc.samplers.aais_repeat import Repeat
@@ -22,6 +22,9 @@ from jabc.samplers.aais_settings import MAX_ROUNDS, Settings
 
 # Draws whose distances from every component fit in a processor's cache.
 _CHUNK = 2048
+# One fresh draw in so many comes from a wider copy of its component, to cover tails that the fit
+# saw too seldom.
+_HALO_PERIOD = 12
 
 
 class Round(NamedTuple):
@@ -76,6 +79,8 @@ def draw(
 
     def propose() -> tuple[Array, Array]:
         standard, uniform = standard_draws(keys[0], indices, prior.dimension)
+        is_halo = state.is_frozen & (indices // settings.num_repeats % _HALO_PERIOD == 0)
+        standard *= jnp.where(is_halo, halo_width(prior.dimension), 1)
         passed = jnp.cumsum(mixtures.shares, axis=1)[repeats] <= uniform[:, None]
         slots = passed.sum(axis=1, dtype=jnp.int32)
         pooled: Mixture = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), mixtures)
@@ -175,12 +180,17 @@ def finalize(settings: Settings, state: State) -> tuple[Array, evidence.Estimate
     """The fresh draws' values, weighed against the mixtures of all the repeats together."""
     size, num_repeats = settings.final_size, settings.num_repeats
     draws = Particles(state.pending.particles.rows[:size])
+    halo_share = len(range(0, settings.num_draws, _HALO_PERIOD)) / settings.num_draws
 
     def log_ratios(rows: Array) -> Array:
         chunk = Particles(rows)
-        return jax.lax.map(
-            lambda mixture: aais_repeat.survey(mixture, chunk)[0], state.repeats.mixture
-        ).T
+        points = chunk.coordinates(settings.dimension).T
+
+        def log_ratio(mixture: Mixture) -> Array:
+            log_density = mixture.log_prob_with_halos(points, halo_share)
+            return aais_repeat.proposal_ratio(mixture, log_density, chunk.log_prior)
+
+        return jax.lax.map(log_ratio, state.repeats.mixture).T
 
     num_chunks = -(-size // _CHUNK)
     chunks = jnp.pad(draws.rows, ((0, -size % _CHUNK), (0, 0))).reshape(num_chunks, _CHUNK, -1)

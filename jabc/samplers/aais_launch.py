@@ -68,7 +68,10 @@ def launch_aais(
             if saved := checkpoint.read(_MUST_MATCH):
                 run = checkpoint.restore(fresh, saved)
                 checkpoint.check_model(
-                    saved.identity, _MODEL_PARTS, lambda: _repeats_likelihoods(target, run.state)
+                    saved.identity,
+                    _MODEL_PARTS,
+                    "saved draws",
+                    lambda: _repeats_likelihoods(target, run.state),
                 )
                 return run
         return Run(fresh if start is None else aais_start.install(job, fresh, start))

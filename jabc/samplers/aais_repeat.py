@@ -65,13 +65,9 @@ class Repeat(NamedTuple):
         return self._replace(mixture=self.mixture._replace(shares=shares))
 
 
-def survey(mixture: Mixture, draws: Particles) -> tuple[Array, Array, Array]:
-    """The log of the proposal's density over the prior's, the responsibilities (K, n), and the
-    mixture's part of the proposal's density."""
-    log_density, responsibilities = mixture.survey(draws.coordinates(mixture.means.shape[1]).T)
-    fitted = log_density - draws.log_prior
-    log_ratio = jnp.logaddexp(fitted, jnp.log1p(-mixture.shares.sum()))
-    return log_ratio, responsibilities, jnp.exp(fitted - log_ratio)
+def proposal_ratio(mixture: Mixture, log_density: Array, log_prior: Array) -> Array:
+    """The log of the whole proposal's density over the prior's, given the mixture's."""
+    return jnp.logaddexp(log_density - log_prior, jnp.log1p(-mixture.shares.sum()))
 
 
 def _seeded(repeat: Repeat, points: Array) -> Repeat:
@@ -135,7 +131,9 @@ def advance(
     points = draws.coordinates(settings.dimension).T
     is_blank = repeat.masses.max() == 0
     seeded = _choose(is_blank, _seeded(repeat, points), repeat)
-    log_ratio, responsibilities, fitted_parts = survey(seeded.mixture, draws)
+    log_density, responsibilities = seeded.mixture.survey(points)
+    log_ratio = proposal_ratio(seeded.mixture, log_density, draws.log_prior)
+    fitted_parts = jnp.exp(log_density - draws.log_prior - log_ratio)
     log_ratio = jnp.where(is_blank, 0, log_ratio)
     log_likelihood, _ = tempering.centre(draws.distances)
     temperature = _next_temperature(settings, number, repeat, log_likelihood, log_ratio)

@@ -21,7 +21,7 @@ from jabc.samplers.aais import Round, State
 from jabc.samplers.run import Run
 
 _RECORD_SIZE = 1000
-_HIGHEST_PARETO_K = 0.7
+_HIGHEST_PARETO_K, _HEAVIEST_DRAW = 0.7, 0.01
 # Bounded, nearly even weights can have any shape of tail. It matters only if one draw makes up so
 # much of the sum of their squares.
 _HARMLESS_SHARE_OF_SQUARES = 0.05
@@ -67,12 +67,20 @@ def _doubts(estimate: evidence.Estimate, pareto_k: float) -> Iterator[str]:
             f" {own.max():.2f}. Some have missed a mode, and all may have missed another."
             f" {_MORE_EFFORT}"
         )
-    squares = np.asarray(estimate.weights, float) ** 2
-    if pareto_k > _HIGHEST_PARETO_K and squares.max() > _HARMLESS_SHARE_OF_SQUARES * squares.sum():
+    elif estimate.log_evidence - own.max() > max(_SIGMAS * errors.max(), _LEAST_GAP):
         yield (
-            f"The weights' tail is too heavy (Pareto k = {pareto_k:.2f}, above"
-            f" {_HIGHEST_PARETO_K}): the mixture misses part of the posterior, so the evidence and"
-            f" its error are unreliable. {_MORE_EFFORT}"
+            "The repeats disagree: together they hold more evidence than any alone, so they found"
+            f" different modes, and all may have missed another. {_MORE_EFFORT}"
+        )
+    weights = np.asarray(estimate.weights, float)
+    heaviest = weights.max()
+    if heaviest**2 < _HARMLESS_SHARE_OF_SQUARES * np.sum(weights**2):
+        return
+    if pareto_k > _HIGHEST_PARETO_K or heaviest > _HEAVIEST_DRAW:
+        yield (
+            f"The weights' tail is too heavy (Pareto k = {pareto_k:.2f}, and one draw holds"
+            f" {heaviest:.1%} of the weight): the mixture misses part of the posterior, so the"
+            f" evidence and its error are unreliable. {_MORE_EFFORT}"
         )
 
 

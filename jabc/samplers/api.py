@@ -158,7 +158,7 @@ def aais(
     prior: Mapping[str, Any] | Callable[[], Any],
     log_likelihood: Callable[[dict[str, Array]], Any],
     *,
-    num_particles: int = 4000,
+    num_particles: int = 8000,
     num_draws: int = 20_000,
     num_repeats: int = 4,
     max_components: int = 64,

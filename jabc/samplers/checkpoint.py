@@ -97,9 +97,14 @@ class Checkpoint:
         return Run(state, Tally(*state.pending.counts.tolist()), saved.history)
 
     def check_model(
-        self, saved: dict[str, Any], parts: Mapping[str, str], repeats_draws: Callable[[], bool]
+        self,
+        saved: dict[str, Any],
+        parts: Mapping[str, str],
+        witnesses: str,
+        repeats_draws: Callable[[], bool],
     ) -> None:
-        """`parts` names the digests of the model, the prior's first.
+        """`parts` names the digests of the model, the prior's first, and `witnesses` the draws
+        that `repeats_draws` makes again.
 
         A changed digest proves a change only for traced code, under the same libraries.
         """
@@ -112,7 +117,7 @@ class Checkpoint:
             raise self.refusal(f"another model: the {parts[changed[0]]} differs")
         warnings.warn(
             f"The model's code or the version of JAX has changed since {self._path} was written."
-            " It repeats draws of the saved run, so the run goes on; start afresh if the model"
+            f" It repeats {witnesses}, so the run goes on; start afresh if the model"
             " differs.",
             JabcWarning,
             stacklevel=7,

@@ -64,7 +64,10 @@ def resume(checkpoint: Checkpoint, fresh: State, settings: Settings, backend: Ba
     pending = pending._replace(hopeless_rate=jax.device_put(np.array(rate, dtype)))
     run = dataclasses.replace(run, state=run.state._replace(pending=pending))
     checkpoint.check_model(
-        saved.identity, _MODEL_PARTS, lambda: _repeats_first_draws(fresh, run, backend)
+        saved.identity,
+        _MODEL_PARTS,
+        "the run's first draws",
+        lambda: _repeats_first_draws(fresh, run, backend),
     )
     return run
 
