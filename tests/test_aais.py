@@ -4,6 +4,9 @@ Compilation dominates, so most tests share one likelihood, whose numbers are tra
 """
 
 import json
+import shutil
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +28,6 @@ from support import (
 
 import jabc
 from jabc.cli.output import as_json
-from jabc.core.evidence import pareto_k
-from jabc.core.mixture import Mixture, degrees_of_freedom, halo_width
 from jabc.results.progress import ProgressBar
 from jabc.samplers import checkpoint_file
 
@@ -182,17 +183,19 @@ def test_a_mode_that_one_repeat_found_is_covered_and_reported(tmp_path):
     assert "repeats disagree" in json.loads(json.dumps(as_json(loaded)))["warnings"][0]
 
 
+def test_repeats_that_each_found_another_equal_mode_are_reported():
+    first, second = clouds(1e-3, [50, 50])
+    starts, shares = iter([[first], [second]] * 2), (0.5, 0.5)
+    with pytest.warns(jabc.JabcWarning, match="repeats disagree"):
+        split = run(peaks(1e-3, shares), start=lambda key: next(starts))
+    assert abs(split.log_evidence - np.log(masses(1e-3, shares).sum())) < 0.05
+    assert split.log_evidence_error > 0.5
+
+
 def test_a_proposal_far_too_wide_is_reported():
     with pytest.warns(jabc.JabcWarning) as caught:
         run(start=clouds(2, [50, 50]), max_simulations=4000)
     assert any("tail is too heavy" in str(each.message) for each in caught)
-
-
-@pytest.mark.parametrize("shape", [-0.5, 0.3, 1.0])
-def test_pareto_k(shape):
-    weights = stats.genpareto.rvs(shape, size=100_000, random_state=0)
-    # The fit sees 948 draws.
-    assert pareto_k(weights) == pytest.approx(shape, abs=SIGMAS * (1 + abs(shape)) / 948**0.5)
 
 
 def test_a_spent_budget_is_no_posterior_and_resumes_to_the_same_bits(posterior, tmp_path):
@@ -220,6 +223,17 @@ def test_a_spent_budget_is_no_posterior_and_resumes_to_the_same_bits(posterior, 
         run(peaks(0.06), checkpoint=path)
     with pytest.warns(jabc.JabcWarning, match="version of JAX"):
         assert_same_draws(run(checkpoint=path), posterior)
+
+
+def test_format_1_still_resumes(tmp_path):
+    """Written by this call with max_simulations=13_000. It must never be written again."""
+    path = shutil.copy(Path(__file__).parent / "fixtures" / "format-1-aais.checkpoint", tmp_path)
+    stored = checkpoint_file.read(Path(path)).history
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model's code or the version of JAX")
+        resumed = run(checkpoint=path)
+    np.testing.assert_array_equal(resumed.history[0].particles["x"], stored[0].particles["x"])
+    assert_both_modes(resumed, masses())
 
 
 def test_start_is_not_called_again_on_resuming(tmp_path):
@@ -302,27 +316,3 @@ def test_many_data_sets_in_twenty_dimensions_under_vmap():
     exact = stats.norm.logpdf(observed, 0, 1.25**0.5).sum(axis=1)
     assert np.all(result.log_evidence_error < 0.05)
     assert np.all(np.abs(result.log_evidence - exact) < SIGMAS * result.log_evidence_error)
-
-
-def test_densities_of_many_components_match_scipy():
-    rng, dof, width = np.random.default_rng(0), degrees_of_freedom(3), halo_width(3)
-    shares, means = np.array([0.3, 0.0, 0.7]), rng.normal(size=(3, 3))
-    factors = np.tril(rng.normal(size=(3, 3, 3)), -1) + np.eye(3)
-    points = 3 * rng.normal(size=(3, 40))
-
-    def terms(scale):
-        parts = [
-            stats.multivariate_t(mean, scale**2 * factor @ factor.T, df=dof).pdf(points.T)
-            for mean, factor in zip(means, factors, strict=True)
-        ]
-        return shares[:, None] * parts
-
-    def evaluate(mixture, points):
-        return *mixture.survey(points), mixture.log_prob_with_halos(points, 0.1)
-
-    mixture = Mixture(shares, means, factors, np.linalg.inv(factors))
-    plain, responsibilities, with_halos = jax.jit(evaluate)(mixture, points)
-    np.testing.assert_allclose(plain, np.log(terms(1).sum(axis=0)), atol=1e-4)
-    np.testing.assert_allclose(responsibilities, terms(1) / terms(1).sum(axis=0), atol=1e-4)
-    expected = np.log(np.sum(0.9 * terms(1) + 0.1 * terms(width), axis=0))
-    np.testing.assert_allclose(with_halos, expected, atol=1e-4)

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import math
+from pathlib import Path
 
 import made_up_planets as made_up
 import numpy as np
@@ -15,6 +16,14 @@ from jabc.rv import Comparison, Fit, _report, _summary
 
 INNER, OUTER = planet(12.3), planet(410.0, amplitude=50)
 ALIASES = [(0.6, [planet(374.7)]), (0.3, [planet(1.005)]), (0.1, [planet(193.3)])]
+
+
+def test_a_fit_stored_in_format_1_still_opens():
+    """The file must never be written again."""
+    fit = Fit.of(jabc.load(Path(__file__).parent / "fixtures" / "format1-planets.nc"))
+    assert [mode.share for mode in fit.modes()] == pytest.approx([0.7, 0.3], abs=0.02)
+    assert [mode.periods[0] for mode in fit.modes()] == pytest.approx([374.7, 1.005], rel=0.01)
+    assert fit.diagnostics["warnings"]
 
 
 def words(result):
