@@ -69,12 +69,11 @@ class Chains:
 
     def aim(self, at_eccentric: bool) -> None:
         rows = self._rng.choice(len(self.points), _NUM_PERIODOGRAMS)
-        residuals = self._evaluator.residuals(self.points[rows])
+        # Without another planet, the series differ only in their offsets.
+        residuals = self._evaluator.residuals(self.points[rows[:1] if self._count == 1 else rows])
         self._moves.aim(residuals, self.temperature)
         if at_eccentric:
-            # Without another planet, the series differ only in their offsets.
-            count = 1 if self._count == 1 else _NUM_PERIODOGRAMS // 2
-            self._moves.aim_at_eccentric(residuals[:, :count], self.temperature)
+            self._moves.aim_at_eccentric(residuals[:, : _NUM_PERIODOGRAMS // 2], self.temperature)
 
     def _try(self, new: np.ndarray, log_ratio: np.ndarray) -> None:
         is_valid = np.isfinite(new).all(axis=1)
