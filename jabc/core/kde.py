@@ -1,0 +1,112 @@
+"""Gaussian kernel density estimates on a line, at a cost that is linear in the points."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# A kernel ends at REACH bandwidths, and a bandwidth spans at most RESOLUTION steps of a grid.
+REACH, RESOLUTION = 5, 4
+_TAPS = REACH * RESOLUTION
+
+
+def silverman(spread: Array, quartile_range: Array, count: Array) -> Array:
+    """0.9·min(sd, IQR / 1.34)·n^(−1/5), or by the sd alone where the quartiles tie."""
+    robust = jnp.where(quartile_range > 0, jnp.minimum(spread, quartile_range / 1.34), spread)
+    return 0.9 * robust * count**-0.2
+
+
+def smooth(positions: Array, weights: Array, width: Array, size: int) -> Array:
+    """The weight at each of the nodes 0 to `size` − 1, under kernels of sd `width` steps.
+
+    A point beyond the grid counts at its end.
+    """
+    positions = jnp.clip(positions, 0, size - 1)
+    left = jnp.minimum(positions.astype(jnp.int32), size - 2)
+    share = positions - left
+    # Whole weights then add up exactly, in whichever order a GPU takes them.
+    share += jax.lax.stop_gradient(jnp.round(share * 1024) / 1024 - share)
+    binned = jnp.zeros(size + 2 * _TAPS, positions.dtype)
+    binned = binned.at[left + _TAPS].add(weights * (1 - share), mode="promise_in_bounds")
+    binned = binned.at[left + _TAPS + 1].add(weights * share, mode="promise_in_bounds")
+    # Sharing a point between two nodes has already added a variance of 1/6.
+    variance = jnp.maximum(width**2 - 1 / 6, 0.01)
+    kernel = jnp.exp(-0.5 * np.arange(-_TAPS, _TAPS + 1) ** 2 / variance).astype(binned.dtype)
+    kernel /= kernel.sum()
+    terms = [kernel[tap] * binned[tap : tap + size] for tap in range(len(kernel))]
+    return sum(terms[1:], terms[0])
+
+
+class Density(NamedTuple):
+    """`masses` sum to one. The `nodes` are `step` apart, but leap where there is no mass."""
+
+    nodes: Array
+    masses: Array
+    step: Array
+
+    @classmethod
+    def of(
+        cls, ordered: Array, weights: Array, bandwidth: Array, origin: Array, size: int
+    ) -> "Density":
+        """Of sorted points, on `size` nodes that are measured from `origin`.
+
+        Stretches that no kernel reaches are cut out, so outliers cost no resolution. A bandwidth
+        that is still below one step is raised to about that.
+        """
+        gaps = jnp.diff(ordered, prepend=ordered[:1])
+
+        def shortest_step(bandwidth: Array) -> Array:
+            span = 2 * REACH * bandwidth
+            return (jnp.minimum(gaps, span).sum() + span) / (size - 1)
+
+        for _ in range(3):
+            bandwidth = jnp.maximum(bandwidth, shortest_step(bandwidth))
+        step = jnp.maximum(bandwidth / RESOLUTION, shortest_step(bandwidth))
+        width = bandwidth / step
+        starts = jnp.cumsum(jnp.minimum(gaps / step, 2 * REACH * width))
+        positions = starts + REACH * width
+        masses = smooth(positions, weights, width, size)
+        # A node lies where the last point whose kernel has begun says that it does.
+        shifts = ordered - origin - positions * step
+        first_nodes = jnp.ceil(starts).astype(jnp.int32)
+        shifts = jnp.full(size, shifts[0]).at[first_nodes].max(shifts, mode="drop")
+        nodes = jax.lax.cummax(shifts) + step * jnp.arange(size, dtype=step.dtype)
+        return cls(nodes, masses / masses.sum(), step)
+
+    def masses_on(self, finer: "Density") -> Array:
+        """This density's mass at the nodes of another, by cubic interpolation."""
+        right = jnp.clip(count_up_to(self.nodes, finer.nodes), 1, len(self.nodes) - 1)
+        low, high = self.nodes[right - 1], self.nodes[right]
+        share = jnp.clip((finer.nodes - low) / jnp.maximum(high - low, self.step / 2), 0, 1)
+        padded = jnp.pad(self.masses, 1)
+        before, lower, upper, after = (padded[right + shift] for shift in range(-1, 3))
+        bend = (2 - share) * (before - 2 * lower + upper) + (1 + share) * (
+            lower - 2 * upper + after
+        )
+        masses = (1 - share) * lower + share * upper - share * (1 - share) * bend / 6
+        is_inside = (finer.nodes >= self.nodes[0]) & (finer.nodes <= self.nodes[-1])
+        return jnp.where(is_inside, jnp.maximum(masses, 0), 0) * (finer.step / self.step)
+
+
+def count_up_to(ordered: Array, values: Array, *, strict: bool = False) -> Array:
+    """`searchsorted` without its care for NaN, which costs several times the search itself."""
+    size = len(ordered)
+    levels = size.bit_length()
+
+    def refine(level: Array, count: Array) -> Array:
+        trial = count + (jnp.int32(1 << (levels - 1)) >> level.astype(jnp.int32))
+        entry = ordered.at[jnp.minimum(trial, size) - 1].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        is_below = entry < values if strict else entry <= values
+        return jnp.where(is_below & (trial <= size), trial, count)
+
+    return jax.lax.fori_loop(0, levels, refine, jnp.zeros(values.shape, jnp.int32))
+
+
+def root(squares: Array) -> Array:
+    """The square root of what rounding may have made negative, with a finite slope at zero."""
+    is_zero = squares <= 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, squares)))
