@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 # A kernel ends at REACH bandwidths, and a bandwidth spans at most RESOLUTION steps of a grid.
@@ -19,7 +18,7 @@ def silverman(spread: Array, quartile_range: Array, count: Array) -> Array:
 
 
 def smooth(positions: Array, weights: Array, width: Array, size: int) -> Array:
-    """The weight at each of the nodes 0 to `size` − 1, under kernels of sd `width` steps.
+    """The share of the weight at nodes 0 to `size` − 1, under kernels of sd `width` steps.
 
     A point beyond the grid counts at its end.
     """
@@ -28,15 +27,18 @@ def smooth(positions: Array, weights: Array, width: Array, size: int) -> Array:
     share = positions - left
     # Whole weights then add up exactly, in whichever order a GPU takes them.
     share += jax.lax.stop_gradient(jnp.round(share * 1024) / 1024 - share)
-    binned = jnp.zeros(size + 2 * _TAPS, positions.dtype)
-    binned = binned.at[left + _TAPS].add(weights * (1 - share), mode="promise_in_bounds")
-    binned = binned.at[left + _TAPS + 1].add(weights * share, mode="promise_in_bounds")
+    nodes = _TAPS + jnp.concatenate([left, left + 1])
+    parts = jnp.concatenate([weights * (1 - share), weights * share])
+    binned = jnp.zeros(size + 2 * _TAPS, parts.dtype).at[nodes].add(parts, mode="drop")
     # Sharing a point between two nodes has already added a variance of 1/6.
     variance = jnp.maximum(width**2 - 1 / 6, 0.01)
-    kernel = jnp.exp(-0.5 * np.arange(-_TAPS, _TAPS + 1) ** 2 / variance).astype(binned.dtype)
-    kernel /= kernel.sum()
-    terms = [kernel[tap] * binned[tap : tap + size] for tap in range(len(kernel))]
-    return sum(terms[1:], terms[0])
+    kernel = jnp.exp(-0.5 * jnp.arange(_TAPS + 1, dtype=binned.dtype) ** 2 / variance)
+    # Written out, this is many times faster on a CPU than a convolution under vmap.
+    masses = binned[_TAPS:-_TAPS]
+    for tap in range(1, _TAPS + 1):
+        below, above = _TAPS - tap, _TAPS + tap
+        masses += kernel[tap] * (binned[below : below + size] + binned[above : above + size])
+    return masses / masses.sum()
 
 
 class Density(NamedTuple):
@@ -61,8 +63,9 @@ class Density(NamedTuple):
             span = 2 * REACH * bandwidth
             return (jnp.minimum(gaps, span).sum() + span) / (size - 1)
 
-        for _ in range(3):
-            bandwidth = jnp.maximum(bandwidth, shortest_step(bandwidth))
+        bandwidth = jax.lax.fori_loop(
+            0, 3, lambda _, h: jnp.maximum(h, shortest_step(h)), bandwidth
+        )
         step = jnp.maximum(bandwidth / RESOLUTION, shortest_step(bandwidth))
         width = bandwidth / step
         starts = jnp.cumsum(jnp.minimum(gaps / step, 2 * REACH * width))
@@ -73,7 +76,7 @@ class Density(NamedTuple):
         first_nodes = jnp.ceil(starts).astype(jnp.int32)
         shifts = jnp.full(size, shifts[0]).at[first_nodes].max(shifts, mode="drop")
         nodes = jax.lax.cummax(shifts) + step * jnp.arange(size, dtype=step.dtype)
-        return cls(nodes, masses / masses.sum(), step)
+        return cls(nodes, masses, step)
 
     def masses_on(self, finer: "Density") -> Array:
         """This density's mass at the nodes of another, by cubic interpolation."""

@@ -14,8 +14,6 @@ from jabc.core.bundle import traced_fields
 from jabc.distances._densities import WithBandwidth
 from jabc.distances._samples import Sample, samples
 
-# Pairs are visited this many rows at a time, which keeps the memory linear in the points.
-_BLOCK = 8
 _MEDIAN_POINTS = 128
 
 
@@ -80,16 +78,14 @@ def _square_distances(rows: Array, points: Array, unit: Array) -> Array:
 def _mean_over_pairs(
     function: Callable[[Array], Array], first: Sample, second: Sample, unit: Array
 ) -> Array:
-    """Of a function of the square distance in `unit`s."""
-    spare = -len(first.mask) % _BLOCK
-    rows = jnp.pad(first.points, ((0, 0), (0, spare))).reshape(len(first.points), -1, _BLOCK)
-    masks = jnp.pad(first.mask, (0, spare)).reshape(-1, _BLOCK)
+    """Of a function of the square distance in `unit`s. Row by row, to keep the memory linear."""
 
-    def add(sums: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
-        terms = function(_square_distances(block[0], second.points, unit))
-        return sums + geometry.short_sum(jnp.where(block[1][:, None], terms, 0)), None
+    def add(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        point, counts = row
+        terms = function(_square_distances(point[:, None], second.points, unit)[0])
+        return sums + jnp.where(counts, terms, 0), None
 
-    sums, _ = jax.lax.scan(add, jnp.zeros(second.mask.shape), (rows.swapaxes(0, 1), masks))
+    sums, _ = jax.lax.scan(add, jnp.zeros(second.mask.shape), (first.points.T, first.mask))
     return jnp.where(second.mask, sums, 0).sum() / first.count / second.count
 
 
