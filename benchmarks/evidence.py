@@ -19,7 +19,7 @@ import jabc
 from jabc.core.target import Target
 from jabc.samplers import aais_settings
 from jabc.samplers.aais_launch import launch_aais
-from jabc.samplers.driver import Budget
+from jabc.samplers.budget import Budget
 from jabc.samplers.launch import Execution
 
 

@@ -4,7 +4,7 @@ The names in `__all__`, and those in the `__all__` of the modules among them, ar
 Everything else is private.
 """
 
-from jabc import functional, kernels, models, rv, schedules, stopping
+from jabc import distances, functional, kernels, models, rv, schedules, stopping
 from jabc.backends.host.pool import WorkerPool
 from jabc.backends.host.simulator import HostSimulator
 from jabc.core.errors import JabcError, JabcWarning
@@ -12,6 +12,7 @@ from jabc.core.model import Model
 from jabc.results.posterior import Posterior
 from jabc.results.reading import load
 from jabc.samplers.api import aais, pmc, rejection
+from jabc.samplers.smc_api import mcmc, smc
 from jabc.tables import Table, read_table
 
 __version__ = "0.1.0"
@@ -25,14 +26,17 @@ __all__ = [
     "Table",
     "WorkerPool",
     "aais",
+    "distances",
     "functional",
     "kernels",
     "load",
+    "mcmc",
     "models",
     "pmc",
     "read_table",
     "rejection",
     "rv",
     "schedules",
+    "smc",
     "stopping",
 ]

@@ -23,21 +23,22 @@ from jabc import kernels, schedules, stopping
 from jabc.backends import device
 from jabc.backends.batching import choose_batch_size
 from jabc.core import weights
-from jabc.core.algorithm import Job
+from jabc.core.algorithm import Algorithm, Job
 from jabc.core.arguments import random_key, standard_promotion, whole_number
 from jabc.core.bundle import Bundle, bundle
 from jabc.core.errors import JabcError
-from jabc.core.inspection import inspect
-from jabc.core.model import Model, problem_of
+from jabc.core.inspection import Signature, inspect
+from jabc.core.model import Model, Problem, problem_of
 from jabc.core.observed import conform
 from jabc.core.target import Target, inspect_target
-from jabc.samplers import aais_settings, compiled
+from jabc.samplers import aais_settings, compiled, smc_settings
 from jabc.samplers.aais import AAIS
 from jabc.samplers.aais import State as AaisState
-from jabc.samplers.pmc import PMC, State
+from jabc.samplers.pmc import PMC
 from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
+from jabc.samplers.smc import SMC
 
-__all__ = ["AaisInfo", "AaisResult", "Info", "Result", "Sampler", "aais", "pmc"]
+__all__ = ["AaisInfo", "AaisResult", "Info", "Result", "Sampler", "aais", "pmc", "smc"]
 
 
 class Info(NamedTuple):
@@ -119,7 +120,7 @@ def _step(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _step_pmc(*arguments: Any) -> tuple[State, Info]:
+def _step_abc(*arguments: Any) -> tuple[Any, Info]:
     state = _step(*arguments)
     report = state.report
     return state, Info(
@@ -134,9 +135,9 @@ def _step_aais(*arguments: Any) -> tuple[AaisState, AaisInfo]:
     return state, AaisInfo(state.done, generation, state.repeats.temperature.min())
 
 
-@jax.jit
-def _finalize(problem: Bundle, settings: Bundle, state: State) -> Result:
-    sample = PMC.finalize(settings.open(), state)
+@functools.partial(jax.jit, static_argnums=0)
+def _finalize(algorithm: Algorithm, problem: Bundle, settings: Bundle, state: Any) -> Result:
+    sample = algorithm.finalize(settings.open(), state)
     shares = jnp.where(state.report.number > 0, sample.weights, jnp.nan)
     return Result(
         particles=problem.open().prior.unflatten(sample.values),
@@ -183,27 +184,61 @@ def pmc(
     """
     problem = problem_of(model)
     signature = inspect(problem)
-    stops = stops_of(stop, schedule)
-    if any(isinstance(each, stopping.Seconds) for each in stops):
-        raise JabcError("Pure functions have no clock. Use jabc.pmc for a limit in seconds.")
+    stops = _pure_stops(stop, schedule)
     settings = make_settings(
         problem.prior, signature, num_particles, schedule, kernel, stops, recycle, has_budget=False
     )
-    bundles = bundle(problem), bundle(settings)
     layout = device.Layout(PMC, choose_batch_size(batch_size, settings.num_particles, signature))
-    max_batches = whole_number("batches_per_step", batches_per_step)
+    return _abc_sampler(layout, problem, signature, settings, batches_per_step)
+
+
+def smc(
+    model: Model,
+    *,
+    num_particles: int = 1000,
+    simulations_per_particle: int = 1,
+    schedule: schedules.Schedule | None = None,
+    kernel: kernels.Kernel | kernels.Move | None = None,
+    stop: StopLike = None,
+    batch_size: int | None = None,
+    batches_per_step: int = 256,
+) -> Sampler:
+    """`jabc.smc` without its driver. As `pmc` here, but a step completes at most one sweep."""
+    problem = problem_of(model)
+    signature, stops = inspect(problem), _pure_stops(stop, schedule)
+    choices = num_particles, simulations_per_particle, schedule, kernel, stops
+    settings = smc_settings.make_settings(problem.prior, signature, *choices, has_budget=False)
+    layout = device.Layout(SMC, settings.batch_size(batch_size, signature))
+    return _abc_sampler(layout, problem, signature, settings, batches_per_step)
+
+
+def _pure_stops(stop: StopLike, schedule: Any) -> tuple[stopping.Stop, ...]:
+    stops = stops_of(stop, schedule)
+    if any(isinstance(each, stopping.Seconds) for each in stops):
+        raise JabcError(
+            "Pure functions have no clock. Use jabc.pmc or jabc.smc for a limit in seconds."
+        )
+    return stops
+
+
+def _abc_sampler(
+    layout: device.Layout, problem: Problem, signature: Signature, settings: Any, batches: Any
+) -> Sampler:
+    algorithm, bundles = layout.algorithm, (bundle(problem), bundle(settings))
+    max_batches = whole_number("batches_per_step", batches)
 
     @standard_promotion()
-    def init(key: Array, observed: Any) -> State:
-        return compiled.init(Job(PMC, *bundles, random_key(key)), conform(observed, signature))
+    def init(key: Array, observed: Any) -> Any:
+        job = Job(algorithm, *bundles, random_key(key))
+        return compiled.init(job, conform(observed, signature))
 
     @standard_promotion()
-    def step(key: Array, state: State) -> tuple[State, Info]:
-        return _step_pmc(layout, *bundles, max_batches, random_key(key), state)
+    def step(key: Array, state: Any) -> tuple[Any, Info]:
+        return _step_abc(layout, *bundles, max_batches, random_key(key), state)
 
     @standard_promotion()
-    def finalize(state: State) -> Result:
-        return _finalize(*bundles, state)
+    def finalize(state: Any) -> Result:
+        return _finalize(algorithm, *bundles, state)
 
     return Sampler(init, step, finalize)
 

@@ -62,7 +62,8 @@ def assert_same_draws(first, second):
     np.testing.assert_array_equal(first.weights, second.weights)
     for name, values in first.particles.items():
         np.testing.assert_array_equal(values, second.particles[name])
-    assert (first.tolerance, first.log_evidence) == (second.tolerance, second.log_evidence)
+    np.testing.assert_array_equal(first.tolerance, second.tolerance)
+    assert first.log_evidence == second.log_evidence
 
 
 def kolmogorov_distance(values, weights, cdf):

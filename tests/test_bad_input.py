@@ -85,7 +85,7 @@ def test_simulator_that_is_not_jax(simulator):
         ({"simulator": lambda params: 0.0}, r"simulator\(key, params\)"),
         ({"simulator": lambda key, params: None}, "returned None"),
         ({"summary": lambda x: np.sort(np.asarray(x))}, "compile the summary"),
-        ({"distance": lambda x, y: jnp.array([x, y])}, r"one real number.*\(2,\)"),
+        ({"distance": lambda x, y: jnp.full((2, 2), x)}, r"one real number.*\(2, 2\)"),
     ],
 )
 def test_broken_functions(parts, message):

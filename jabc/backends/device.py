@@ -14,7 +14,7 @@ from jabc.backends.base import Backend, Step
 from jabc.backends.mesh import DeviceMesh
 from jabc.core.algorithm import Algorithm, Job
 from jabc.core.bundle import Bundle
-from jabc.core.generation import Batch, Pending, Tally, generation_keys, propose
+from jabc.core.generation import Batch, Pending, Tally, generation_keys
 
 
 class Layout(NamedTuple):
@@ -39,15 +39,16 @@ def fill(
         model = bundled_problem.open()
         if layout.algorithm.draw is not None:
             return layout.algorithm.draw(model, bundled_settings.open(), keys, state, indices)
-        source = layout.algorithm.source(bundled_settings.open(), state)
-        batch, simulator_keys = propose(model.prior, source, keys, state.pending, indices)
+        batch, simulator_keys = layout.algorithm.propose(
+            model.prior, bundled_settings.open(), keys, state, indices
+        )
         simulate = jax.vmap(model.simulate_distance, (0, 0, None))
         params = model.prior.unflatten(batch.values)
         # Always true. A branch keeps XLA from copying the simulator into each use of its result.
         return batch, jax.lax.cond(
             state.pending.number > 0,
             lambda: simulate(simulator_keys, params, state.observed_summary),
-            lambda: jnp.zeros(indices.size),
+            lambda: jnp.zeros((indices.size, *state.pending.tolerance.shape)),
         )
 
     spread_draw = draw if layout.mesh is None else layout.mesh.spread(draw)

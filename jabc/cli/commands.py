@@ -1,9 +1,10 @@
 """The commands and their options."""
 
+import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import jax
 import typer
@@ -26,8 +27,9 @@ DEMOS: dict[str, Callable[[], jabc.models.Example]] = {
     name.replace("_", "-"): getattr(jabc.models, name)
     for name in jabc.models.__all__
     if name != "Example"
-}
+} | {"local-modes": functools.partial(jabc.models.local_mode, second_minimum=True)}
 
+Sampler = Annotated[Literal["pmc", "smc"], typer.Option(help="smc moves its particles by MCMC.")]
 Particles = Annotated[int, typer.Option(help="Draws accepted in each generation.")]
 Tolerance = Annotated[
     float | None, typer.Option(help="Run to this tolerance, not to the default stop.")
@@ -94,7 +96,7 @@ def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) ->
             )
             jax.config.update("jax_enable_x64", True)
         model, observed = load()
-        posterior = jabc.pmc(
+        posterior = getattr(jabc, options["sampler"])(
             jax.random.key(options["seed"]),
             model,
             observed,
@@ -113,6 +115,7 @@ def demo(
     context: typer.Context,
     name: Annotated[str, typer.Argument(help=f"One of: {', '.join(DEMOS)}.")] = "gaussian-mixture",
     seed: Seed = 0,
+    sampler: Sampler = "pmc",
     particles: Particles = 1000,
     tolerance: Tolerance = None,
     max_simulations: MaxSimulations = None,
@@ -144,6 +147,7 @@ def run(
     ],
     observed: Annotated[Path | None, typer.Option(help="The file that `build` is given.")] = None,
     seed: Seed = 0,
+    sampler: Sampler = "pmc",
     particles: Particles = 1000,
     tolerance: Tolerance = None,
     max_simulations: MaxSimulations = None,

@@ -1,5 +1,6 @@
 """What the driver needs of a sampler."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jabc.core import streams
 from jabc.core.bundle import Bundle, bundle
-from jabc.core.generation import Pending, Source
+from jabc.core.generation import Batch, Pending, Source, propose
+from jabc.core.prior import Prior
 
 
 class Report(NamedTuple):
@@ -23,9 +26,10 @@ class Report(NamedTuple):
     log_evidence: Array
 
     @classmethod
-    def none(cls) -> "Report":
+    def none(cls, distance_shape: tuple[int, ...] = ()) -> "Report":
         unknown = jnp.full((), jnp.nan, float)
-        return cls(jnp.int32(0), unknown, unknown, unknown, unknown, unknown)
+        tolerance = jnp.broadcast_to(unknown, distance_shape)
+        return cls(jnp.int32(0), tolerance, unknown, unknown, unknown, unknown)
 
 
 class Sample(NamedTuple):
@@ -55,6 +59,24 @@ class Algorithm(NamedTuple):
     draw: Callable[..., tuple[Any, Array]] | None = None
     # Whether `close` and `finalize` take much longer to compile than to run.
     has_many_kernels: bool = False
+    # Replaces proposing from `source` after the first generation, on any back end:
+    # `planned(settings, state, indices)` gives a batch that `close` has prepared.
+    planned: Callable[..., Batch] | None = None
+
+    def propose(
+        self, prior: Prior, settings: Any, keys: Array, state: Any, indices: Array
+    ) -> tuple[Batch, Array]:
+        """The draws with these indices, and their simulators' keys."""
+
+        def from_source() -> Batch:
+            return propose(prior, self.source(settings, state), keys[0], state.pending, indices)
+
+        if self.planned is None:
+            batch = from_source()
+        else:
+            planned = functools.partial(self.planned, settings, state, indices)
+            batch = jax.lax.cond(state.pending.number == 1, from_source, planned)
+        return batch, streams.keys(keys[1], indices)[0]
 
 
 class Job(NamedTuple):

@@ -4,14 +4,16 @@ A draw's randomness depends only on its index within the generation, and draws a
 that order. So neither the batch size nor the back end changes which draws are kept.
 """
 
+import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jabc.core import streams, weights
+from jabc.core import streams, tolerances, weights
 from jabc.core.population import Population
 from jabc.core.prior import Prior
 
@@ -19,42 +21,58 @@ MAX_ATTEMPTS = 64
 # Counters are 32-bit, and one more batch must not overflow them.
 MAX_PROPOSALS = 2**31 - 2**27
 # So many expected acceptances must be missing before a generation is called hopeless.
-_PATIENCE = 10
+PATIENCE = 10
 # With no budget and no acceptance stop, a generation below this rate is abandoned.
 STALL_RATE = 1e-6
 
 
-class Particles(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Particles:
     """Particles as rows of one matrix, so that one scatter or gather moves all their fields."""
 
     rows: Array
+    distance_shape: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @classmethod
     def of(
         cls, distances: Array, log_prior: Array, coordinates: Array, values: Array
     ) -> "Particles":
-        return cls(jnp.column_stack([distances, log_prior, coordinates, values]))
+        rows = jnp.column_stack([distances, log_prior, coordinates, values])
+        return cls(rows, distances.shape[1:])
 
     @classmethod
-    def empty(cls, shape: tuple[int, ...], prior: Prior) -> "Particles":
-        width = 2 + prior.dimension + prior.num_values
-        return cls(
-            jnp.broadcast_to(jnp.where(jnp.arange(width) == 0, jnp.inf, 0.0), (*shape, width))
-        )
+    def empty(
+        cls, shape: tuple[int, ...], prior: Prior, distance_shape: tuple[int, ...]
+    ) -> "Particles":
+        count = math.prod(distance_shape)
+        width = count + 1 + prior.dimension + prior.num_values
+        row = jnp.where(jnp.arange(width) < count, jnp.inf, 0.0)
+        return cls(jnp.broadcast_to(row, (*shape, width)), distance_shape)
+
+    def with_rows(self, rows: Array) -> "Particles":
+        return Particles(rows, self.distance_shape)
+
+    def take(self, index: Any) -> "Particles":
+        return self.with_rows(self.rows[index])
+
+    @property
+    def _num_distances(self) -> int:
+        return math.prod(self.distance_shape)
 
     @property
     def distances(self) -> Array:
-        return self.rows[..., 0]
+        return self.rows[..., : self._num_distances] if self.distance_shape else self.rows[..., 0]
 
     @property
     def log_prior(self) -> Array:
-        return self.rows[..., 1]
+        return self.rows[..., self._num_distances]
 
     def coordinates(self, dimension: int) -> Array:
-        return self.rows[..., 2 : 2 + dimension]
+        return self.rows[..., self._num_distances + 1 : self._num_distances + 1 + dimension]
 
     def values(self, dimension: int) -> Array:
-        return self.rows[..., 2 + dimension :]
+        return self.rows[..., self._num_distances + 1 + dimension :]
 
     def population(self, dimension: int, shares: Array | None = None) -> Population:
         """With equal weights by default."""
@@ -109,7 +127,7 @@ class Pending(NamedTuple):
         real = jnp.result_type(float)
         return cls(
             number=jnp.int32(1),
-            tolerance=jnp.asarray(tolerance, real),
+            tolerance=jnp.broadcast_to(jnp.asarray(tolerance, real), particles.distance_shape),
             needed=jnp.int32(needed),
             min_draws=jnp.asarray(min_draws, jnp.int32),
             hopeless_rate=jnp.asarray(hopeless_rate, real),
@@ -128,7 +146,7 @@ class Pending(NamedTuple):
     @property
     def is_hopeless(self) -> Array:
         tally = self.tally
-        is_slow = tally.proposals * self.hopeless_rate > tally.accepted + _PATIENCE
+        is_slow = tally.proposals * self.hopeless_rate > tally.accepted + PATIENCE
         return (is_slow & (tally.used >= self.min_draws)) | (tally.proposals > MAX_PROPOSALS)
 
 
@@ -139,6 +157,7 @@ class Source(NamedTuple):
     proposal: Any
     # Stands in for a draw that never found the support, so that no simulator sees a bad value.
     fallback: Array | None
+    unconstrained: bool = True
 
 
 def no_source(settings: Any, state: Any) -> Source:
@@ -165,14 +184,12 @@ def generation_keys(key: Array, salt: Array, number: Array) -> Array:
     return streams.derive(streams.derive(key, salt), 3 * number + jnp.arange(3))
 
 
-def propose(
-    prior: Prior, source: Source, keys: Array, pending: Pending, indices: Array
-) -> tuple[Batch, Array]:
-    """The draws with these indices, and their simulators' keys.
+def propose(prior: Prior, source: Source, key: Array, pending: Pending, indices: Array) -> Batch:
+    """The draws with these indices.
 
     A draw outside the support is made again, ancestor and move together, and counted.
     """
-    unconstrained = source.kernel is None or source.kernel.unconstrained
+    unconstrained = source.unconstrained
     is_first = pending.number == 1
     decode = jax.vmap(lambda point: prior.decode(point, unconstrained))
 
@@ -181,11 +198,11 @@ def propose(
         return jax.vmap(lambda own: prior.sample(own, unconstrained), 1)(site_keys)
 
     def draw(attempt: Array) -> Array:
-        key = streams.derive(keys[0], attempt)
+        own_key = streams.derive(key, attempt)
         if source.kernel is None:
-            return from_prior(key)
+            return from_prior(own_key)
         from_kernel = functools.partial(source.kernel._sample_batch, source.proposal, indices)
-        return jax.lax.cond(is_first, from_prior, from_kernel, key)
+        return jax.lax.cond(is_first, from_prior, from_kernel, own_key)
 
     def redraw(carry: tuple[Array, Batch]) -> tuple[Array, Batch]:
         attempt, old = carry
@@ -214,21 +231,26 @@ def propose(
         attempts=jnp.zeros(size, jnp.int32),
         is_valid=jnp.zeros(size, bool),
     )
-    _, batch = jax.lax.while_loop(is_unfinished, redraw, (jnp.zeros((), jnp.int32), blank))
-    return batch, streams.keys(keys[1], indices)[0]
+    return jax.lax.while_loop(is_unfinished, redraw, (jnp.zeros((), jnp.int32), blank))[1]
 
 
-def absorb(pending: Pending, batch: Batch, distances: Array, count: Any = None) -> Pending:
+def absorb(
+    pending: Pending, batch: Batch, distances: Array, count: Any = None, by_index: Any = None
+) -> Pending:
     """Keep, in order, the draws within the tolerance, until the generation is complete.
 
-    With a `count`, only so many rows are draws; the others are padding.
+    With a `count`, only so many rows are draws; the others are padding. With `by_index`, a draw
+    is kept in the row of its own index, and not in the next free one.
     """
-    tally, order = pending.tally, jnp.arange(distances.size, dtype=jnp.int32)
-    is_draw = jnp.ones(distances.size, bool) if count is None else order < count
-    is_within = is_draw & batch.is_valid & (distances <= pending.tolerance)
+    tally, order = pending.tally, jnp.arange(len(distances), dtype=jnp.int32)
+    is_draw = jnp.ones(len(distances), bool) if count is None else order < count
+    is_within = is_draw & batch.is_valid & tolerances.within(distances, pending.tolerance)
     slots = tally.accepted + jnp.cumsum(is_within, dtype=jnp.int32) - is_within
     is_used = is_draw & ((slots < pending.needed) | (order < pending.min_draws - tally.used))
     is_kept = is_within & is_used
+    if by_index is not None:
+        slots = jnp.where(by_index, tally.used + order, slots)
+    smallest = distances.min(axis=1) if distances.ndim > 1 else distances
     new = Particles.of(jnp.maximum(distances, 0), batch.log_prior, batch.coordinates, batch.values)
     capacity = len(pending.particles.rows)
     rows = pending.particles.rows.at[jnp.where(is_kept, slots, capacity)].set(new.rows, mode="drop")
@@ -237,30 +259,37 @@ def absorb(pending: Pending, batch: Batch, distances: Array, count: Any = None) 
         simulations=is_draw,
         used=is_used,
         proposals=is_used * batch.attempts,
-        failed=is_used & batch.is_valid & jnp.isnan(distances),
+        failed=is_used & batch.is_valid & jnp.isnan(smallest),
         dropped=jnp.zeros_like(is_used),
         # Rounding can leave a proper distance just below zero.
-        negative_distances=is_draw & (distances < -1e-5),
+        negative_distances=is_draw & (smallest < -1e-5),
         bad_prior_draws=is_draw & (pending.number == 1) & (batch.attempts > 1),
     )
     sums = jnp.stack([each.astype(jnp.int32) for each in counts]).sum(axis=1, dtype=jnp.int32)
-    return pending._replace(particles=Particles(rows), counts=pending.counts + sums)
+    return pending._replace(particles=new.with_rows(rows), counts=pending.counts + sums)
 
 
-def select_best(pending: Pending, size: int) -> tuple[Particles, Array, Array]:
-    """`size` particles, the smallest tolerance that admits so many, and how many it admits.
+def select_best(pending: Pending, size: int, least: Any = 0) -> tuple[Particles, Array, Array]:
+    """`size` particles, the smallest tolerance from `least` up that admits so many, and how many.
 
     Where distances tie, all within that tolerance have the same chance: taking the closest first
     would sample no ABC posterior at all.
     """
     distances = pending.particles.distances
-    is_filled = jnp.arange(distances.size) < pending.tally.accepted
-    tolerance = weights.value_at_weight(distances, is_filled, size)
-    is_within = is_filled & (distances <= tolerance)
+    is_filled = jnp.arange(len(distances)) < pending.tally.accepted
+    if distances.ndim == 1:
+        tolerance = weights.value_at_weight(distances, is_filled, size)
+    else:
+        floor = distances.min(axis=0)
+        ranks = tolerances.Gauge.of(distances, is_filled, floor, pending.tolerance)(distances)
+        is_best = is_filled & (ranks <= weights.value_at_weight(ranks, is_filled, size))
+        tolerance = tolerances.enclosing(distances, is_best)
+    tolerance = jnp.maximum(tolerance, least)
+    is_within = is_filled & tolerances.within(distances, tolerance)
     return compact(pending.particles, is_within, size), tolerance, is_within.sum(dtype=jnp.int32)
 
 
 def compact(particles: Particles, keep: Array, size: int) -> Particles:
     """The first `size` of the kept particles, in order."""
     slots = jnp.where(keep, jnp.cumsum(keep) - 1, size)
-    return Particles(particles.rows[:size].at[slots].set(particles.rows, mode="drop"))
+    return particles.with_rows(particles.rows[:size].at[slots].set(particles.rows, mode="drop"))

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend import core as jax_core
 from jax.interpreters import partial_eval
 
+from jabc.core import tolerances
 from jabc.core.bundle import Bundle, bundle
 from jabc.core.errors import JabcError
 from jabc.core.model import Problem
@@ -33,6 +34,7 @@ class Signature(NamedTuple):
     largest_bytes: int = 0
     # The positions of the leaves that are floats.
     floats: tuple[int, ...] = ()
+    distance_shape: tuple[int, ...] = ()
 
 
 def _call(role: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -120,10 +122,12 @@ def _inspect(bundled: Bundle[Problem]) -> Signature:
     comparing, distance = jax.make_jaxpr(
         lambda one: _call("distance", problem.distance, one, one), return_shape=True
     )(summary)
-    if getattr(distance, "size", None) != 1 or jnp.issubdtype(distance.dtype, jnp.complexfloating):
+    if isinstance(distance, list | tuple) and all(getattr(d, "ndim", 1) == 0 for d in distance):
+        distance = jax.eval_shape(jnp.asarray, distance)
+    if not hasattr(distance, "shape") or jnp.issubdtype(distance.dtype, jnp.complexfloating):
         raise JabcError(
-            "The distance must return one real number, but returned shape"
-            f" {jax.tree.map(jnp.shape, distance)}. Sum or average it."
+            "The distance must return one real number, or a vector of them, but returned"
+            f" {jax.tree.map(lambda leaf: f'{leaf.dtype}{list(leaf.shape)}', distance)}."
         )
     leaves, structure = jax.tree.flatten(data)
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(summary)):
@@ -135,6 +139,7 @@ def _inspect(bundled: Bundle[Problem]) -> Signature:
         _is_deterministic(simulator.jaxpr),
         max(map(largest_bytes, (simulator.jaxpr, summarising.jaxpr, comparing.jaxpr))),
         tuple(i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)),
+        tolerances.distance_shape(distance.shape),
     )
 
 

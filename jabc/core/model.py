@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jabc.core import tolerances
 from jabc.core.errors import JabcError
 from jabc.core.prior import Params, Prior
 from jabc.core.revision import revision
@@ -27,6 +28,7 @@ class Model:
             Wrap any other code in a `HostSimulator`; the next two may then be NumPy code as well.
         summary: Reduces a data set to what is compared. By default, all of it.
         distance: `distance(simulated, observed)` compares two summaries. By default, Euclidean.
+            It may return a vector, and each element then has a tolerance of its own.
 
     Each function may be a `jax.tree_util.Partial`; new arrays in it then compile nothing.
     """
@@ -83,9 +85,10 @@ class Problem(NamedTuple):
     def compare(self, data: Any, observed_summary: Any) -> Array:
         """The distance of one simulated data set; NaN if the simulation failed."""
         summary = self.summary(data)
-        distance = jnp.asarray(self.distance(summary, observed_summary), float).reshape(())
+        distance = jnp.asarray(self.distance(summary, observed_summary), float)
+        distance = distance.reshape(tolerances.distance_shape(distance.shape))
         # A summary or a distance may hide a NaN, behind a comparison for instance.
-        failed = ~jnp.isfinite(distance)
+        failed = ~jnp.isfinite(distance).all()
         if self.distance is not euclidean:
             failed |= _anywhere(lambda leaf: ~jnp.isfinite(leaf), summary)
         if self.summary is not whole:

@@ -11,7 +11,7 @@ class Population(NamedTuple):
     Attributes:
         coordinates: (n, d), in the space where the kernel moves.
         values: (n, p), every parameter on its own scale, flattened in the prior's order.
-        weights: (n,), summing to one.
+        weights: (n,), summing to one. In `smc` the first of several copies has all their weight.
         distances: (n,).
         log_prior: (n,), the prior's log density of the coordinates.
     """
@@ -25,6 +25,9 @@ class Population(NamedTuple):
 
 class Generation(NamedTuple):
     """A generation that has just ended.
+
+    A vector of distances is shown as one number: the largest of its elements' ranks within
+    `population`. The tolerance is then one, and the engine turns a lower one back into a vector.
 
     Attributes:
         number: One for the first generation.
@@ -41,6 +44,10 @@ class Generation(NamedTuple):
             parameters. NaN when `quantile` is.
         deterministic: Whether the simulator ignores its key. A Python bool.
         summary_size: How many numbers the summary has. A Python int.
+        repeats: (n, M), the distances of all of each particle's simulations, in `smc`. Those
+            beyond the tolerance may be given as any larger number. Otherwise None.
+        vector_tolerance: (m,), where the distance is a vector. Otherwise None.
+        vector_distances: (n, m), likewise.
     """
 
     number: Array
@@ -55,3 +62,6 @@ class Generation(NamedTuple):
     independence: Array
     deterministic: bool
     summary_size: int
+    repeats: Array | None = None
+    vector_tolerance: Array | None = None
+    vector_distances: Array | None = None

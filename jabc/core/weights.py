@@ -1,5 +1,8 @@
 """Everything that is derived from importance weights. Empty slots have weight zero."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -36,16 +39,34 @@ def quantile(values: Array, weights: Array, level: Array | float) -> Array:
     return value_at_weight(values, weights, level * weights.sum() * (1 - 1e-6))
 
 
-def value_at_weight(values: Array, weights: Array, target: Array | float) -> Array:
-    """The smallest of some non-negative values with weight `target` at or below it."""
-    # Such floats order as their bits do. Finding the bits one by one is far faster than sorting.
-    num_bits = jnp.finfo(values.dtype).bits
+def _bits(values: Array) -> Array:
+    return jax.lax.bitcast_convert_type(values, jnp.dtype(f"int{jnp.finfo(values.dtype).bits}"))
+
+
+def _largest_bits(holds: Callable[[Array], Array], dtype: Any) -> Array:
+    # Non-negative floats order as their bits do. Finding those one by one is faster than sorting.
+    num_bits = jnp.finfo(dtype).bits
     integer = jnp.dtype(f"int{num_bits}")
-    bits = jax.lax.bitcast_convert_type(jnp.abs(values), integer)
 
     def refine(step: Array, found: Array) -> Array:
         trial = found | (jnp.ones((), integer) << (num_bits - 2 - step).astype(integer))
-        return jnp.where(jnp.where(bits < trial, weights, 0).sum() < target, trial, found)
+        return jnp.where(holds(trial), trial, found)
 
-    found = jax.lax.fori_loop(0, num_bits - 1, refine, jnp.zeros((), integer))
+    return jax.lax.fori_loop(0, num_bits - 1, refine, jnp.zeros((), integer))
+
+
+def value_at_weight(values: Array, weights: Array, target: Array | float) -> Array:
+    """The smallest of some non-negative values with weight `target` at or below it."""
+    bits = _bits(jnp.abs(values))
+    found = _largest_bits(
+        lambda trial: jnp.where(bits < trial, weights, 0).sum() < target, values.dtype
+    )
     return jax.lax.bitcast_convert_type(jnp.minimum(found, bits.max()), values.dtype)
+
+
+def search(is_too_small: Callable[[Array], Array], dtype: Any) -> Array:
+    """The smallest non-negative float that is not too small, by bisection."""
+    found = _largest_bits(
+        lambda trial: is_too_small(jax.lax.bitcast_convert_type(trial - 1, dtype)), dtype
+    )
+    return jax.lax.bitcast_convert_type(found, dtype)

@@ -1,7 +1,18 @@
-"""Kernels turn one generation's particles into the next generation's proposal."""
+"""Kernels turn one generation's particles into the next one's proposal. Moves do so for MCMC."""
 
 from jabc.kernels._base import Kernel
+from jabc.kernels._dirichlet import DirichletMove
+from jabc.kernels._moves import Move, RandomWalk
 from jabc.kernels._perturbation import Gaussian, LocalCovariance, Uniform
 from jabc.kernels._student import StudentMixture
 
-__all__ = ["Gaussian", "Kernel", "LocalCovariance", "StudentMixture", "Uniform"]
+__all__ = [
+    "DirichletMove",
+    "Gaussian",
+    "Kernel",
+    "LocalCovariance",
+    "Move",
+    "RandomWalk",
+    "StudentMixture",
+    "Uniform",
+]

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from jabc.core import tolerances
 from jabc.core.generation import Pending, Tally
 from jabc.results.history import GenerationRecord
 
@@ -63,13 +64,12 @@ class ProgressBar:
         self._num_printed = len(history)
         min_draws = int(pending.min_draws)
         share = tally.used / min_draws if min_draws else tally.accepted / int(pending.needed)
-        line = _line(
-            len(history) + 1, float(pending.tolerance), tally.accepted / max(tally.used, 1)
-        )
+        line = _line(len(history) + 1, pending.tolerance, tally.accepted / max(tally.used, 1))
         if self._is_tempered:
             line = f"generation {len(history) + 1:<2}  {int(pending.needed):,} draws"
         self._bar.update(self._task, description=line, total=1, completed=min(share, 0.999))
 
 
-def _line(number: int, tolerance: float, acceptance_rate: float) -> str:
-    return f"generation {number:<2}  tolerance {tolerance:<9.4g}  acceptance {acceptance_rate:7.2%}"
+def _line(number: int, tolerance: Any, acceptance_rate: float) -> str:
+    shown = tolerances.text(tolerance)
+    return f"generation {number:<2}  tolerance {shown:<9}  acceptance {acceptance_rate:7.2%}"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jabc.core import tolerances
 from jabc.core.errors import JabcWarning
 from jabc.results import names, statistics
 
@@ -20,6 +21,8 @@ _REASONS = {
         "the simulator has no noise, and the particles have closed in on its best fit. Their spread"
         " reflects the tolerance, not the uncertainty of the data."
     ),
+    "prior_ratio": f"the posterior's largest ratio to the prior stopped rising. {_MAY_BE_WIDE}",
+    "hellinger": f"no marginal changed much in the last generation. {_MAY_BE_WIDE}",
     "exact_match": "the tolerance reached zero: every particle matches the observed summary.",
     "tolerance_floor": "the tolerance cannot fall: no simulation came closer than it.",
     "target_tolerance": "the tolerance asked for was reached.",
@@ -44,6 +47,13 @@ def _has_likelihood(posterior: "Posterior") -> bool:
     return posterior.settings.get("sampler") == "aais"
 
 
+def _has_few_particles(posterior: "Posterior") -> bool:
+    """For a run that chose its own tolerances."""
+    settings = posterior.settings
+    is_adaptive = not str(settings.get("schedule", "Fixed")).startswith("Fixed")
+    return is_adaptive and settings.get("num_particles") in range(_LOW_ESS + 1)
+
+
 class Caution(JabcWarning):
     """A warning that the printed table repeats."""
 
@@ -55,6 +65,11 @@ def cautions(posterior: "Posterior") -> list[str]:
         found.append(
             f"The effective sample size is low ({posterior.ess:.3g}), so these figures are noisy."
             " Use more particles."
+        )
+    elif _has_few_particles(posterior):
+        found.append(
+            f"With only {posterior.settings['num_particles']} particles, a run can stop too early or"
+            " miss a mode, and these figures are noisy. Use more particles."
         )
     if posterior.num_failed and _has_likelihood(posterior):
         found.append(
@@ -112,8 +127,7 @@ def figures(posterior: "Posterior") -> list[str]:
     counts = {"generation": len(posterior.history), call: posterior.num_simulations}
     work = " and ".join(f"{n:,} {noun}{'s' * int(n != 1)}" for noun, n in counts.items() if n)
     if posterior.tolerance is not None:
-        tolerance = ", ".join(f"{each:.4g}" for each in np.ravel(posterior.tolerance))
-        tolerance = f"({tolerance})" if np.ndim(posterior.tolerance) else tolerance
+        tolerance = tolerances.text(posterior.tolerance)
         lines.append(f"Tolerance {tolerance}{', after ' * bool(work)}{work}.")
     elif work:
         lines.append(f"The run took {work}.")

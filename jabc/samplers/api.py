@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jabc import kernels, schedules, stopping
+from jabc import kernels, schedules
 from jabc.backends.batching import choose_batch_size
 from jabc.backends.host.setup import signature_of
 from jabc.backends.mesh import DeviceMesh
-from jabc.core.arguments import real_number, standard_promotion, whole_number
+from jabc.core import tolerances
+from jabc.core.arguments import standard_promotion, whole_number
 from jabc.core.errors import JabcError
 from jabc.core.generation import MAX_PROPOSALS, STALL_RATE
 from jabc.core.limits import require_room
@@ -22,7 +23,7 @@ from jabc.results.posterior import Posterior
 from jabc.samplers import aais_settings
 from jabc.samplers import rejection as pure_rejection
 from jabc.samplers.aais_launch import launch_aais
-from jabc.samplers.driver import Budget
+from jabc.samplers.budget import Budget
 from jabc.samplers.launch import Execution, launch
 from jabc.samplers.pmc import PMC
 from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
@@ -79,12 +80,12 @@ def pmc(
     problem = problem_of(model)
     signature = signature_of(problem, observed)
     stops = stops_of(stop, schedule)
-    budget = _budget(max_simulations, max_seconds, stops)
+    budget = Budget.of(max_simulations, max_seconds, stops)
     settings = make_settings(
         problem.prior, signature, num_particles, schedule, kernel, stops, recycle, budget.is_limited
     )
     first_draws = max(settings.first_draws, settings.num_particles)
-    _require_budget(budget.max_simulations, first_draws)
+    budget.require(first_draws)
     mesh = DeviceMesh.of(devices)
     batch_size = choose_batch_size(
         batch_size, settings.num_particles, signature, mesh, budget.max_simulations
@@ -100,7 +101,7 @@ def rejection(
     observed: Any,
     *,
     num_particles: int = 1000,
-    tolerance: float | None = None,
+    tolerance: float | Sequence[float] | None = None,
     num_simulations: int | None = None,
     max_simulations: int | None = None,
     max_seconds: float | None = None,
@@ -120,34 +121,38 @@ def rejection(
         raise JabcError("Give rejection exactly one of tolerance and num_simulations.")
     problem = problem_of(model)
     num_particles = whole_number("num_particles", num_particles)
-    budget = _budget(max_simulations, max_seconds)
+    budget = Budget.of(max_simulations, max_seconds)
     if num_simulations is None:
-        tolerance = real_number("tolerance", tolerance, 0, math.inf, ends="[]")
-        algorithm, num_draws = pure_rejection.WITHIN_TOLERANCE, 0
-        _require_budget(budget.max_simulations, num_particles)
+        tolerance, num_draws = tolerances.checked("tolerance", tolerance), 0
+        budget.require(num_particles)
     else:
         num_draws = whole_number("num_simulations", num_simulations, minimum=num_particles)
         if num_draws > MAX_PROPOSALS:
             raise JabcError(f"num_simulations is limited to {MAX_PROPOSALS:,}; use pmc instead.")
-        _require_budget(budget.max_simulations, num_draws)
-        algorithm, tolerance = pure_rejection.BEST_OF_DRAWS, math.inf
+        budget.require(num_draws)
+        tolerance = math.inf
         # A host back end stops at the last draw by itself, and its retries need room.
         if not problem.is_on_host:
             budget = Budget(num_draws, budget.max_seconds)
     signature, mesh = signature_of(problem, observed), DeviceMesh.of(devices)
-    require_room(problem.prior, num_particles)
+    tolerances.require_shape("tolerance", tolerance, signature.distance_shape)
+    # The ranks that weigh one distance against another are known only once all the draws are.
+    prunes = num_draws > 0 and not signature.distance_shape
+    require_room(problem.prior, num_particles if prunes else max(num_particles, num_draws))
     batch_size = choose_batch_size(
         batch_size, num_particles, signature, mesh, budget.max_simulations, num_draws
     )
     settings = pure_rejection.Settings(
         num_particles=num_particles,
         dimension=problem.prior.dimension,
-        batch_size=batch_size,
+        distance_shape=signature.distance_shape,
+        capacity=4 * num_particles + batch_size if prunes else max(num_particles, num_draws),
         finds_tolerance=num_draws > 0,
         tolerance=tolerance,
         num_draws=np.int32(num_draws),
         stall_rate=0.0 if budget.is_limited else STALL_RATE,
     )
+    algorithm = pure_rejection.PRUNING if prunes else pure_rejection.KEEPING_ALL
     execution = Execution(budget, batch_size, mesh, progress)
     return launch(algorithm, problem, signature, settings, key, observed, execution)
 
@@ -206,28 +211,8 @@ def aais(
     settings = aais_settings.make_settings(
         target.prior, num_particles, num_draws, num_repeats, max_components, temperatures
     )
-    budget, mesh = _budget(max_simulations, max_seconds), DeviceMesh.of(devices)
-    _require_budget(budget.max_simulations, settings.round_size)
+    budget, mesh = Budget.of(max_simulations, max_seconds), DeviceMesh.of(devices)
+    budget.require(settings.round_size)
     batch_size = settings.batch_size(batch_size, inspect_target(target), mesh)
     execution = Execution(budget, batch_size, mesh, progress, checkpoint)
     return launch_aais(target, settings, key, start, execution)
-
-
-def _budget(
-    max_simulations: Any, max_seconds: Any, stops: tuple[stopping.Stop, ...] = ()
-) -> Budget:
-    simulations = [stop.limit for stop in stops if isinstance(stop, stopping.Simulations)]
-    seconds = [stop.limit for stop in stops if isinstance(stop, stopping.Seconds)]
-    if max_simulations is not None:
-        simulations.append(whole_number("max_simulations", max_simulations))
-    if max_seconds is not None:
-        seconds.append(real_number("max_seconds", max_seconds))
-    return Budget(min(simulations, default=math.inf), min(seconds, default=math.inf))
-
-
-def _require_budget(max_simulations: float, first_draws: int) -> None:
-    if max_simulations < first_draws:
-        raise JabcError(
-            f"The budget of {max_simulations:,.0f} simulations is less than the {first_draws:,}"
-            " that the first population needs. Raise max_simulations, or lower num_particles."
-        )

@@ -45,7 +45,9 @@ def write(path: Path, contents: Contents) -> None:
         "history": [{name: getattr(record, name) for name in _SCALAR_FIELDS} for record in history],
     }
     arrays: dict[str, Any] = {f"state{name}": leaf for name, leaf in contents.state.items()}
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    arrays["header"] = np.frombuffer(
+        json.dumps(header, default=np.ndarray.tolist).encode(), np.uint8
+    )
     arrays["weights"] = np.array([record.weights for record in history])
     for index, name in enumerate(names):
         arrays[f"particles{index}"] = np.array([record.particles[name] for record in history])
@@ -72,7 +74,7 @@ def _read(path: Path) -> Contents:
         particles = {name: arrays[f"particles{i}"] for i, name in enumerate(header["parameters"])}
         history = tuple(
             GenerationRecord(
-                **scalars,
+                **{k: np.array(v) if isinstance(v, list) else v for k, v in scalars.items()},
                 particles={name: values[number] for name, values in particles.items()},
                 weights=weights[number],
             )

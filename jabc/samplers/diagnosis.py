@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jabc.core import tolerances
 from jabc.core.errors import FLOAT64_ADVICE, JabcError, JabcWarning
 from jabc.core.generation import Pending, Tally
 from jabc.results.posterior import Posterior
@@ -52,9 +53,9 @@ def check_weights(weights: np.ndarray) -> None:
 def no_population(reason: str, pending: Pending, tally: Tally) -> JabcError:
     if 0 < tally.failed == tally.used:
         return _all_failed(tally)
-    tolerance = float(pending.tolerance)
-    if np.isfinite(tolerance) and not int(pending.min_draws):
-        outcome = f"only {tally.accepted:,} were within the tolerance {tolerance:g}"
+    if np.isfinite(np.asarray(pending.tolerance)).any() and not int(pending.min_draws):
+        tolerance = tolerances.text(pending.tolerance)
+        outcome = f"only {tally.accepted:,} were within the tolerance {tolerance}"
         cure = "Raise the tolerance"
     else:
         outcome = f"{tally.failed:,} failed"

@@ -14,23 +14,12 @@ from jabc.core.generation import generation_keys
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
 from jabc.samplers import compiled
+from jabc.samplers.budget import Budget
 from jabc.samplers.checkpoint import Checkpoint
 from jabc.samplers.reporter import Reporter
 from jabc.samplers.run import NO_DRAWS, Run
 
 _SECONDS_PER_STEP = 0.2
-
-
-@dataclasses.dataclass(frozen=True)
-class Budget:
-    """Compilation does not count as time."""
-
-    max_simulations: float = math.inf
-    max_seconds: float = math.inf
-
-    @property
-    def is_limited(self) -> bool:
-        return math.isfinite(min(self.max_simulations, self.max_seconds))
 
 
 class Driver:
@@ -90,7 +79,7 @@ class Driver:
             self._reporter.check(self._run, step)
             self._run = dataclasses.replace(self._run, state=step.state, tally=step.tally)
             self._has_unsaved_draws = True
-            if self._checkpoint is not None and (step.is_complete or self._checkpoint.is_due):
+            if self._checkpoint is not None and self._checkpoint.is_due:
                 self._save()
             if step.is_complete:
                 self._close(step.fit_key)
@@ -111,5 +100,9 @@ class Driver:
 
     def _close(self, fit_key: Array) -> None:
         state = compiled.close(self._job, self._run.state, fit_key)
-        record = self._reporter.record(state, self._run.tally)
-        self._run = Run(state, NO_DRAWS, (*self._run.history, record))
+        record = self._reporter.record(state, self._run.generation_tally)
+        if self._has_unsaved_draws and (record is not None or int(state.stop_code)):
+            # As it was before the stops saw it, so that other stops can extend the run.
+            self._save()
+        history = self._run.history if record is None else (*self._run.history, record)
+        self._run = Run(state, NO_DRAWS, history)

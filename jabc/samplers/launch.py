@@ -18,9 +18,10 @@ from jabc.core.observed import check_summary, conform
 from jabc.results.files import check_writable
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
-from jabc.samplers import compiled, diagnosis, pmc_resuming
+from jabc.samplers import compiled, diagnosis, resuming
+from jabc.samplers.budget import Budget
 from jabc.samplers.checkpoint import Checkpoint, identify
-from jabc.samplers.driver import Budget, Driver
+from jabc.samplers.driver import Driver
 from jabc.samplers.reporter import AbcReporter, Reporter
 from jabc.samplers.run import Run
 
@@ -43,6 +44,7 @@ def launch(
     key: Any,
     observed: Any,
     execution: Execution,
+    reporter: Callable[[Job], Reporter] = AbcReporter,
 ) -> Posterior:
     backend: Backend
     if problem.is_on_host:
@@ -61,10 +63,10 @@ def launch(
         if checkpoint is None:
             return Run(fresh)
         summary = fresh.observed_summary
-        checkpoint.identity |= pmc_resuming.identify(problem, settings, observed, summary)
-        return pmc_resuming.resume(checkpoint, fresh, settings, backend)
+        checkpoint.identity |= resuming.identify(problem, settings, observed, summary)
+        return resuming.resume(checkpoint, fresh, settings, backend)
 
-    posterior = drive(job, backend, execution, begin, AbcReporter(job))
+    posterior = drive(job, backend, execution, begin, reporter(job))
     diagnosis.warn_of_weak_result(posterior, settings)
     return posterior
 

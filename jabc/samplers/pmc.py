@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jabc import stopping
-from jabc.core import density_ratio, dependence, weights
+from jabc.core import weights
 from jabc.core.algorithm import Algorithm, Report, Sample
 from jabc.core.generation import Particles, Pending, Source, absorb, no_counts, salt_of, select_best
 from jabc.core.model import Problem
 from jabc.core.population import Generation, Population
-from jabc.samplers import recycling
+from jabc.core.prior import Prior
+from jabc.samplers import judging, recycling
 from jabc.samplers.pmc_settings import ENGINE_REASONS, Settings
 
 _MAX_REPEATS = 2
@@ -41,17 +41,30 @@ class State(NamedTuple):
     def done(self) -> Array:
         return self.stop_code > 0
 
+    @property
+    def first(self) -> Particles:
+        return self.archive.particles.take(0)
+
+    @property
+    def goal(self) -> Array:
+        """The tolerance of the generation under way."""
+        return self.pending.tolerance
+
+
+def first_pending(prior: Prior, settings: Settings, capacity: int = 0) -> Pending:
+    size, min_draws = settings.num_particles, settings.first_draws
+    tolerance = settings.schedule.tolerances[0] if settings.is_fixed else jnp.inf  # type: ignore[attr-defined]
+    room = Particles.empty((max(size, min_draws, capacity),), prior, settings.distance_shape)
+    return Pending.first(room, tolerance, size, min_draws, settings.hopeless_rate(is_first=True))
+
 
 def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> State:
-    size, prior = settings.num_particles, problem.prior
-    population = Particles.empty((size,), prior).population(prior.dimension)
-    shapes = jax.eval_shape(settings.kernel.fit, key, population, jnp.zeros(()))
+    pending = first_pending(problem.prior, settings)
+    blank = pending.particles.take(slice(settings.num_particles))
+    population = blank.population(settings.dimension)
+    fitted_to = judging.for_kernel(population, pending.tolerance)
+    shapes = jax.eval_shape(settings.kernel.fit, key, *fitted_to)
     proposal = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    tolerance = settings.schedule.tolerances[0] if settings.is_fixed else jnp.inf  # type: ignore[attr-defined]
-    room = Particles.empty((max(size, settings.first_draws),), prior)
-    pending = Pending.first(
-        room, tolerance, size, settings.first_draws, settings.hopeless_rate(is_first=True)
-    )
     num_latest = recycling.NUM_LATEST if settings.recycle else 1
     return State(
         salt=salt_of(key),
@@ -59,8 +72,8 @@ def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> Sta
         pending=pending,
         proposal=proposal,
         population=population,
-        report=Report.none(),
-        archive=recycling.Archive.empty(prior, size, num_latest, proposal),
+        report=Report.none(settings.distance_shape),
+        archive=recycling.Archive.empty(blank, num_latest, proposal),
         stop_memory=jnp.full(len(settings.stops), jnp.nan, float),
         past_simulations=jnp.zeros(()),
         deferred_code=jnp.int32(0),
@@ -70,7 +83,8 @@ def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> Sta
 
 
 def source(settings: Settings, state: State) -> Source:
-    return Source(settings.kernel, state.proposal, state.population.values[0])
+    kernel = settings.kernel
+    return Source(kernel, state.proposal, state.population.values[0], kernel.unconstrained)
 
 
 def _weigh(settings: Settings, state: State) -> tuple[Particles, Population, Report, Array]:
@@ -82,7 +96,7 @@ def _weigh(settings: Settings, state: State) -> tuple[Particles, Population, Rep
         particles, tolerance, num_within = jax.lax.cond(
             is_first,
             lambda: select_best(pending, size),
-            lambda: (Particles(pending.particles.rows[:size]), pending.tolerance, tally.accepted),
+            lambda: (pending.particles.take(slice(size)), pending.tolerance, tally.accepted),
         )
     # Keeping a share of the ties is like making that share of the draws.
     num_draws = tally.proposals * (size / num_within.astype(float))
@@ -101,83 +115,28 @@ def _weigh(settings: Settings, state: State) -> tuple[Particles, Population, Rep
     return particles, particles.population(settings.dimension, shares), report, num_draws
 
 
-def _measure_change(
-    settings: Settings, population: Population, previous: Population, tolerance: Array
-) -> tuple[Array, Array]:
-    """The density-ratio quantile, and the p-value that the distance ignores the parameters."""
-    if not any(
-        [settings.schedule.uses_density_ratio, *(s.uses_density_ratio for s in settings.stops)]
-    ):
-        return jnp.full((), jnp.nan, float), jnp.full((), jnp.nan, float)
-    points = population.coordinates.T
-    if settings.deterministic and getattr(settings.schedule, "safeguards", True):
-        # The new posterior is the old one cut down to a region, so the ratio is known exactly.
-        return jnp.sum(previous.weights * (previous.distances <= tolerance)), jnp.zeros(())
-    ratio = density_ratio.supremum(
-        points, population.weights, previous.coordinates.T, previous.weights
-    )
-    if settings.deterministic:
-        return 1 / ratio, jnp.zeros(())
-    return 1 / ratio, dependence.p_value(points, population.distances)
-
-
-def _next_tolerance(settings: Settings, generation: Generation, distances: Array) -> Array:
-    tolerance = jnp.asarray(settings.schedule.next_tolerance(generation), float)
-    if settings.is_fixed:
-        return tolerance
-    # Where distances tie, a quantile can stay where it is.
-    next_below = jnp.max(jnp.where(distances < generation.tolerance, distances, 0))
-    tolerance = jnp.where(tolerance < generation.tolerance, jnp.maximum(tolerance, 0), next_below)
-    for stop in settings.stops_of(stopping.Tolerance):
-        tolerance = jnp.maximum(tolerance, stop.target)
-    return tolerance
-
-
-def _stop_code(
-    settings: Settings, generation: Generation, distances: Array, memory: Array
-) -> tuple[Array, Array]:
-    checks = [stop._check(generation, memory[i]) for i, stop in enumerate(settings.stops)]
-    # A stop that may be deferred must not hide one that may not.
-    order = sorted(range(len(checks)), key=lambda i: settings.stops[i]._wanted_ess > 0)
-    met = {len(ENGINE_REASONS) + 1 + i: checks[i][0] for i in order}
-    if settings.is_fixed:
-        engine = {"schedule_end": generation.number >= len(settings.schedule.tolerances)}  # type: ignore[attr-defined]
-    else:
-        engine = {
-            "exact_match": generation.tolerance == 0,
-            "tolerance_floor": distances.min() >= generation.tolerance,
-        }
-    met |= {ENGINE_REASONS.index(reason) + 1: is_met for reason, is_met in engine.items()}
-    code = jnp.int32(0)
-    for candidate, is_met in reversed(met.items()):
-        code = jnp.where(is_met, candidate, code)
-    return code, jnp.array([remembered for _, remembered in checks], float)
-
-
 def _describe(
     settings: Settings, state: State, population: Population, report: Report
 ) -> Generation:
-    """What strategies are shown of a generation that `state` does not hold yet."""
+    """A generation that `state` does not hold yet, as it goes to be judged."""
     size, is_first = settings.num_particles, report.number == 1
 
     def if_first(first: Population, later: Population) -> Population:
         return jax.tree.map(lambda a, b: jnp.where(is_first, a, b), first, later)
 
-    prior_draws = Particles(state.pending.particles.rows[:size])
+    prior_draws = state.pending.particles.take(slice(size))
     previous = if_first(prior_draws.population(settings.dimension), state.population)
-    stored_first = Particles(state.archive.particles.rows[0])
-    quantile, independence = _measure_change(settings, population, previous, report.tolerance)
     return Generation(
         number=report.number,
         tolerance=report.tolerance,
         population=population,
         previous=previous,
-        first=if_first(population, stored_first.population(settings.dimension)),
+        first=if_first(population, state.first.population(settings.dimension)),
         acceptance_rate=report.acceptance_rate,
         num_simulations=state.past_simulations + state.pending.tally.simulations,
         log_evidence=report.log_evidence,
-        quantile=quantile,
-        independence=independence,
+        quantile=report.quantile,
+        independence=report.quantile,
         deterministic=settings.deterministic,
         summary_size=settings.summary_size,
     )
@@ -204,24 +163,22 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
     particles, population, report, num_draws = _weigh(settings, state)
     generation = _describe(settings, state, population, report)
     # With the first generation's spare draws, which may hold the only ones below a tie.
-    distances = state.pending.particles.distances
-    stop_code, stop_memory = _stop_code(settings, generation, distances, state.stop_memory)
+    seen = state.pending.particles.distances
+    verdict = judging.judge(settings, generation, seen, population, state.stop_memory)
     state = state._replace(
         population=population,
-        report=report._replace(quantile=generation.quantile),
+        report=report._replace(quantile=verdict.quantile),
         archive=state.archive.add(report.number == 1, particles, num_draws, state.proposal),
-        stop_memory=stop_memory,
+        stop_memory=verdict.stop_memory,
         past_simulations=generation.num_simulations,
-        stop_code=jnp.where(stop_code > 0, stop_code, state.deferred_code),
+        stop_code=jnp.where(verdict.stop_code > 0, verdict.stop_code, state.deferred_code),
     )
     repeats = _needs_more(settings, state)
-    tolerance = jnp.where(
-        repeats, report.tolerance, _next_tolerance(settings, generation, distances)
-    )
+    tolerance = jnp.where(repeats, report.tolerance, verdict.next_tolerance)
     proposal = jax.lax.cond(
         state.done & ~repeats,
         lambda: state.proposal,
-        lambda: settings.kernel.fit(fit_key, population, tolerance),
+        lambda: settings.kernel.fit(fit_key, *judging.for_kernel(population, tolerance)),
     )
     pending = state.pending._replace(
         number=report.number + 1,

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jabc import kernels, schedules, stopping
+from jabc.core import tolerances
 from jabc.core.arguments import whole_number
 from jabc.core.errors import JabcError
 from jabc.core.generation import STALL_RATE
@@ -30,18 +31,23 @@ class Settings:
     """Holds nothing of the simulator, so that models of one size share their compiled steps."""
 
     schedule: schedules.Schedule
-    kernel: kernels.Kernel
+    kernel: Any
     stops: tuple[stopping.Stop, ...]
     num_particles: int
     dimension: int
     recycle: bool
     deterministic: bool
     summary_size: int
+    distance_shape: tuple[int, ...]
     stall_rate: float
 
     @property
     def is_fixed(self) -> bool:
         return isinstance(self.schedule, schedules.Fixed)
+
+    @property
+    def measures_change(self) -> bool:
+        return self.schedule.uses_density_ratio or any(s.uses_density_ratio for s in self.stops)
 
     @property
     def first_draws(self) -> int:
@@ -109,6 +115,7 @@ def make_settings(
     stops: tuple[stopping.Stop, ...],
     recycle: bool,
     has_budget: bool,
+    allows_moves: bool = False,
 ) -> Settings:
     num_particles = whole_number("num_particles", num_particles)
     fewest = max(prior.dimension + 2, 4)
@@ -120,18 +127,30 @@ def make_settings(
         )
     schedule = schedules.DensityRatio() if schedule is None else schedule
     kernel = kernels.StudentMixture() if kernel is None else kernel
+    is_move = isinstance(kernel, kernels.Move)
+    if is_move and not allows_moves:
+        raise JabcError(
+            f"{kernel!r} is an MCMC move, with no density for importance weights. Use it with"
+            " jabc.smc or jabc.mcmc."
+        )
+    kind = kernels.Move if is_move else kernels.Kernel
     settings = Settings(
         schedule=_strategy(
             "schedule", schedule, schedules.Schedule, "jabc.schedules.Fixed([1, 0.1])"
         ),
-        kernel=_strategy("kernel", kernel, kernels.Kernel, "jabc.kernels.Gaussian()"),
+        kernel=_strategy("kernel", kernel, kind, "jabc.kernels.Gaussian()"),
         stops=stops,
         num_particles=num_particles,
         dimension=prior.dimension,
         recycle=bool(recycle),
         deterministic=signature.deterministic,
         summary_size=signature.summary_size,
+        distance_shape=signature.distance_shape,
         stall_rate=0.0 if has_budget else STALL_RATE,
     )
+    given = [("The stop's target", stop.target) for stop in settings.stops_of(stopping.Tolerance)]
+    given += [("Each fixed tolerance", schedule.tolerances[0])] if settings.is_fixed else []
+    for name, tolerance in given:
+        tolerances.require_shape(name, tolerance, signature.distance_shape)
     require_room(prior, max(num_particles, settings.first_draws // 5))
     return settings

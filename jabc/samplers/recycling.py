@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jabc.core import weights
+from jabc.core import tolerances, weights
 from jabc.core.generation import Particles
-from jabc.core.prior import Prior
 from jabc.kernels import Kernel
 
 NUM_LATEST = 4
@@ -27,9 +26,9 @@ class Archive(NamedTuple):
     proposals: Any
 
     @classmethod
-    def empty(cls, prior: Prior, num_particles: int, num_latest: int, proposal: Any) -> "Archive":
+    def empty(cls, particles: Particles, num_latest: int, proposal: Any) -> "Archive":
         return cls(
-            Particles.empty((1 + num_latest, num_particles), prior),
+            particles.with_rows(jnp.stack([particles.rows] * (1 + num_latest))),
             jnp.zeros(1 + num_latest),
             jax.tree.map(lambda leaf: jnp.zeros((num_latest, *leaf.shape), leaf.dtype), proposal),
         )
@@ -45,7 +44,7 @@ class Archive(NamedTuple):
             return jnp.where(is_first, as_first, jnp.concatenate([stack[:1], push(stack[1:], new)]))
 
         return Archive(
-            Particles(place(self.particles.rows, particles.rows)),
+            particles.with_rows(place(self.particles.rows, particles.rows)),
             place(self.num_draws, num_draws),
             jax.tree.map(push, self.proposals, proposal),
         )
@@ -65,7 +64,8 @@ def recycle(
     archive: Archive, kernel: Kernel, tolerance: Array, dimension: int
 ) -> tuple[Particles, Array, Array, Array]:
     """All the particles, their weights, the log evidence and its standard error."""
-    particles = Particles(archive.particles.rows.reshape(-1, archive.particles.rows.shape[-1]))
+    rows = archive.particles.rows
+    particles = archive.particles.with_rows(rows.reshape(-1, rows.shape[-1]))
 
     def add_proposal(log_total: Array, block: tuple[Any, Array]) -> tuple[Array, None]:
         proposal, num_draws = block
@@ -76,7 +76,9 @@ def recycle(
     log_total, _ = jax.lax.scan(
         add_proposal, from_prior, (archive.proposals, archive.num_draws[1:])
     )
-    is_within = jnp.isfinite(particles.distances) & (particles.distances <= tolerance)
+    # Empty rows are at infinity, which an infinite tolerance would admit.
+    finite_tolerance = jnp.minimum(tolerance, jnp.finfo(tolerance.dtype).max)
+    is_within = tolerances.within(particles.distances, finite_tolerance)
     shares, log_evidence = weights.normalise(jnp.where(is_within, -log_total, -jnp.inf))
     error = evidence_error(shares.reshape(len(archive.num_draws), -1), archive.num_draws)
     return particles, shares, log_evidence, error

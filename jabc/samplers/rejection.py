@@ -18,9 +18,11 @@ class Settings(NamedTuple):
 
     num_particles: int
     dimension: int
-    batch_size: int
+    distance_shape: tuple[int, ...]
+    # How many draws are held at once.
+    capacity: int
     finds_tolerance: bool
-    tolerance: float
+    tolerance: Any
     num_draws: Any
     stall_rate: float
 
@@ -47,16 +49,15 @@ class State(NamedTuple):
 
 def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> State:
     size = settings.num_particles
-    capacity = 4 * size + settings.batch_size if settings.finds_tolerance else size
-    room = Particles.empty((capacity,), problem.prior)
+    room = Particles.empty((settings.capacity,), problem.prior, settings.distance_shape)
     return State(
         salt=generation.salt_of(key),
         observed_summary=jax.tree.map(jnp.asarray, problem.summary(observed)),
         pending=Pending.first(
             room, settings.tolerance, size, settings.num_draws, settings.stall_rate
         ),
-        population=Particles.empty((size,), problem.prior).population(settings.dimension),
-        report=Report.none(),
+        population=room.take(slice(size)).population(settings.dimension),
+        report=Report.none(settings.distance_shape),
         stop_code=jnp.int32(0),
     )
 
@@ -91,7 +92,7 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
     particles, tolerance, num_within = pending.particles, pending.tolerance, pending.tally.accepted
     if settings.finds_tolerance:
         particles, tolerance, num_within = generation.select_best(pending, size)
-        num_within += jnp.where(tolerance == pending.tolerance, pending.tally.dropped, 0)
+        num_within += jnp.where(jnp.all(tolerance == pending.tolerance), pending.tally.dropped, 0)
     rate = num_within.astype(float) / pending.tally.used
     report = Report.none()._replace(
         number=pending.number,
@@ -110,5 +111,5 @@ def finalize(settings: Settings, state: State) -> Sample:
     return Sample(state.population.values, state.population.weights, jnp.log(rate), error)
 
 
-WITHIN_TOLERANCE = Algorithm(init, generation.no_source, generation.absorb, close, finalize)
-BEST_OF_DRAWS = WITHIN_TOLERANCE._replace(absorb=_absorb_and_prune)
+KEEPING_ALL = Algorithm(init, generation.no_source, generation.absorb, close, finalize)
+PRUNING = KEEPING_ALL._replace(absorb=_absorb_and_prune)

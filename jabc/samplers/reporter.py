@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from jabc.backends.base import Step
+from jabc.core import tolerances
 from jabc.core.algorithm import Job
 from jabc.core.generation import Tally
 from jabc.results.history import GenerationRecord
@@ -20,8 +21,8 @@ class Reporter(Protocol):
     def check(self, run: Run, step: Step) -> None:
         """Raise if the step, which follows the run, shows a mistake in the model."""
 
-    def record(self, state: Any, tally: Tally) -> GenerationRecord:
-        """Of the generation that was just closed."""
+    def record(self, state: Any, tally: Tally) -> GenerationRecord | None:
+        """Of the generation that was just closed, or None if that was only a round of one."""
 
     def conclude(self, run: Run, reason: str) -> Posterior:
         """The result, or an error if there is none. The driver adds the story of the run."""
@@ -39,10 +40,10 @@ class AbcReporter:
         if not run.history:
             diagnosis.check_first_draws(step.tally, step.is_complete or step.is_hopeless)
 
-    def record(self, state: Any, tally: Tally) -> GenerationRecord:
+    def record(self, state: Any, tally: Tally) -> GenerationRecord | None:
         report, population = state.report, state.population
         record = GenerationRecord(
-            tolerance=float(report.tolerance),
+            tolerance=tolerances.plain(report.tolerance),
             num_simulations=tally.simulations,
             num_failed=tally.failed,
             acceptance_rate=float(report.acceptance_rate),

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from jabc.core.generation import Tally
 from jabc.results.history import GenerationRecord
 
@@ -14,14 +16,21 @@ class Run:
     """Replaced whole at each step, so that Ctrl-C always finds it consistent."""
 
     state: Any
-    # Of the pending generation, as Python integers.
+    # Of `state.pending`, as Python integers.
     tally: Tally = NO_DRAWS
     history: tuple[GenerationRecord, ...] = ()
 
     @property
+    def generation_tally(self) -> Tally:
+        """With the earlier rounds, where a generation has several."""
+        earlier = getattr(self.state, "earlier_counts", None)
+        return self.tally if earlier is None else Tally(*np.add(earlier, self.tally).tolist())
+
+    @property
     def num_simulations(self) -> int:
-        return sum(record.num_simulations for record in self.history) + self.tally.simulations
+        past = sum(record.num_simulations for record in self.history)
+        return past + self.generation_tally.simulations
 
     @property
     def num_failed(self) -> int:
-        return sum(record.num_failed for record in self.history) + self.tally.failed
+        return sum(record.num_failed for record in self.history) + self.generation_tally.failed

@@ -19,7 +19,7 @@ from jabc.backends.host.simulator import HostSimulator
 from jabc.core.algorithm import Algorithm, Job
 from jabc.core.bundle import Bundle
 from jabc.core.errors import JabcError
-from jabc.core.generation import Batch, Pending, Tally, generation_keys, propose
+from jabc.core.generation import Batch, Pending, Tally, generation_keys
 
 _PAGE_SIZE = 256
 # Bounds the results that pile up in memory behind one slow draw.
@@ -37,9 +37,9 @@ def _propose(
     start: int,
 ) -> tuple[Batch, Array, Array]:
     keys = generation_keys(key, state.salt, state.pending.number)
-    source = algorithm.source(settings.open(), state)
     indices = jnp.int32(start) + jnp.arange(size, dtype=jnp.int32)
-    batch, simulator_keys = propose(problem.open().prior, source, keys, state.pending, indices)
+    prior = problem.open().prior
+    batch, simulator_keys = algorithm.propose(prior, settings.open(), keys, state, indices)
     return batch, jax.random.key_data(simulator_keys), keys[2]
 
 
@@ -104,7 +104,8 @@ class HostBackend(Backend):
         batch = jax.tree.map(
             lambda leaf: np.zeros((self._rows, *leaf.shape[1:]), leaf.dtype), proposing.out_info[0]
         )
-        return [proposing, _absorb.lower(algorithm, state.pending, batch, batch.log_prior, 0)]
+        distances = np.zeros((self._rows, *state.pending.tolerance.shape), batch.log_prior.dtype)
+        return [proposing, _absorb.lower(algorithm, state.pending, batch, distances, 0)]
 
     def advance(self, state: Any, max_simulations: float, seconds: float) -> Step | None:
         deadline, dispatcher = time.monotonic() + seconds, self._dispatcher
@@ -225,7 +226,7 @@ class HostBackend(Backend):
     ) -> tuple[np.ndarray, dict[int, tuple[Draws, Failure | JabcError]]]:
         """Also what went wrong, by row and in order."""
         draws, results, failure = finished
-        distances = np.full(len(draws), np.nan)
+        distances = np.full((len(draws), *self._comparison.signature.distance_shape), np.nan)
         if failure is not None:
             return distances, {0: (draws, failure)}
         leading = () if self._simulator.block_size is None else (len(draws),)
@@ -258,7 +259,7 @@ class HostBackend(Backend):
                 *(a.take(first + rows, 0, mode="clip") for a in current.pages[number].batch)
             )
             with np.errstate(over="ignore"):
-                padded = part.take(rows, mode="clip").astype(batch.log_prior.dtype)
+                padded = part.take(rows, 0, mode="clip").astype(batch.log_prior.dtype)
             padded[np.isinf(padded)] = np.nan
             current.pending, status = _absorb(
                 self._job.algorithm, current.pending, batch, padded, len(part)

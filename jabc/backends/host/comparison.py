@@ -15,6 +15,7 @@ from jax import Array
 from jabc.backends.host import calls
 from jabc.backends.host.dispatch import Failure
 from jabc.backends.host.layout import Layout
+from jabc.core import tolerances
 from jabc.core.bundle import Bundle, bundle
 from jabc.core.errors import JabcError
 from jabc.core.inspection import Signature, can_compile_comparison
@@ -32,7 +33,9 @@ def _compare(problem: Bundle[Problem], data: Any, count: Array, observed_summary
         one = jax.tree.map(lambda leaf: leaf[row], data)
         return distances.at[row].set(problem.open().compare(one, observed_summary))
 
-    return jax.lax.fori_loop(0, count, fill, jnp.zeros(len(jax.tree.leaves(data)[0])))
+    compare_all = jax.vmap(problem.open().compare, (0, None))
+    shape = jax.eval_shape(compare_all, data, observed_summary).shape
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros(shape))
 
 
 def _nothing(data: Any) -> None:
@@ -66,9 +69,13 @@ class Comparison:
         self._summary, self._distance = problem.summary, problem.distance
         self._target = _on_observed("summary", self._summary, self.observed)
         self._flat_target = _checked_summary(self._target)
-        self.signature = signature._replace(summary_size=self._flat_target.size)
+        to_itself = self._distance_to_itself()
+        self.signature = signature._replace(
+            summary_size=self._flat_target.size,
+            distance_shape=tolerances.distance_shape(np.shape(to_itself)),
+        )
         self.problem = problem._replace(simulator=_nothing)
-        made = jax.tree.leaves([self._target, self._distance_to_itself()])
+        made = jax.tree.leaves([self._target, to_itself])
         self._is_compiled = any(isinstance(leaf, jax.Array) for leaf in made)
         if self._is_compiled:
             floats = jax.tree.map(lambda leaf: np.zeros_like(leaf, _inexact(leaf)), self.observed)
@@ -81,10 +88,14 @@ class Comparison:
         if self._distance is euclidean:
             return 0.0
         value = _on_observed("distance", self._distance, self._target, self._target)
-        if np.size(value) != 1 or np.asarray(value).dtype.kind not in "biuf":
+        try:
+            is_real = np.asarray(value).dtype.kind in "biuf"
+        except ValueError:
+            is_real = False
+        if not is_real:
             raise JabcError(
-                f"The distance must return one real number, but returned {value!r:.60}, of shape"
-                f" {np.shape(value)}. Sum or average it."
+                "The distance must return one real number, or a vector of them, but returned"
+                f" {value!r:.60}."
             )
         return value
 
@@ -106,7 +117,8 @@ class Comparison:
         if self._summary is whole and self._distance is euclidean:
             return _euclidean(data, self._flat_target), {}
         is_euclidean = self._distance is euclidean
-        found = np.full((count, self._flat_target.size if is_euclidean else 1), np.nan)
+        shape = self._flat_target.shape if is_euclidean else self.signature.distance_shape
+        found = np.full((count, *shape), np.nan)
         failures = {}
         for row in np.flatnonzero(~np.isnan(data).any(axis=1)).tolist():
             role = "summary"
@@ -121,10 +133,10 @@ class Comparison:
                     found[row] = flat
                 elif np.isfinite(flat).all():
                     role = "distance"
-                    found[row] = np.asarray(self._distance(summary, self._target)).item()
+                    found[row] = np.reshape(self._distance(summary, self._target), shape)
             except Exception as error:
                 failures[row] = Failure("error", *calls.describe(error), role=role)
-        distances = _euclidean(found, self._flat_target) if is_euclidean else found[:, 0]
+        distances = _euclidean(found, self._flat_target) if is_euclidean else found
         return np.where(np.isfinite(distances), distances, np.nan), failures
 
     def _compiled(self, columns: list[Any], observed_summary: Any) -> np.ndarray:

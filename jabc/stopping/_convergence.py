@@ -1,7 +1,5 @@
-"""Stops end a run. Combine them with `|`: the first that is met ends it."""
+"""The default stops, which see that a smaller tolerance would change nothing."""
 
-import abc
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,62 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jabc.core import dependence, geometry
-from jabc.core.arguments import real_number, whole_number
+from jabc.core.arguments import real_number
 from jabc.core.bundle import set_field, traced_fields
 from jabc.core.population import Generation
-
-__all__ = [
-    "AcceptanceRate",
-    "Collapsed",
-    "Generations",
-    "Seconds",
-    "Simulations",
-    "Stable",
-    "Stop",
-    "Tolerance",
-]
-
-
-class Stop(abc.ABC):
-    """Subclass this as a frozen dataclass to write a stop. `reason` becomes the `stop_reason`."""
-
-    reason: ClassVar[str] = "custom"
-    uses_density_ratio: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def is_met(self, generation: Generation) -> Array:
-        """Whether to stop after this generation. Runs under `jit`."""
-
-    def _check(self, generation: Generation, memory: Array) -> tuple[Array, Array]:
-        """`is_met`, with one number that is kept between generations and starts as NaN."""
-        return self.is_met(generation), memory
-
-    @property
-    def _wanted_ess(self) -> float:
-        """Per particle. The last tolerance is run again while the recycled sample has less."""
-        return 0.0
-
-    def __or__(self, other: "Stop") -> "Stop":
-        if not isinstance(other, Stop):
-            return NotImplemented
-        return _AnyOf((*self._members(), *other._members()))
-
-    def _members(self) -> tuple["Stop", ...]:
-        return (self,)
-
-
-@dataclass(frozen=True)
-class _AnyOf(Stop):
-    stops: tuple[Stop, ...]
-
-    def is_met(self, generation: Generation) -> Array:
-        return jnp.any(jnp.array([stop.is_met(generation) for stop in self.stops]))
-
-    def _members(self) -> tuple[Stop, ...]:
-        return self.stops
-
-    def __repr__(self) -> str:
-        return " | ".join(map(repr, self.stops))
+from jabc.stopping._base import Stop
 
 
 @traced_fields
@@ -112,9 +58,12 @@ def _quiet_span(generation: Generation) -> Array:
     With k summaries the bias goes as evidence^(2/k). So it is k/2 times the change that the test
     just misses, and takes a fall of (k/2)·log(k) to shrink to what one summary would leave.
     """
-    log_shortfall = jnp.log(generation.tolerance / generation.population.distances)
+    tolerance, distances = generation.tolerance, generation.population.distances
+    if generation.vector_tolerance is not None and generation.vector_distances is not None:
+        tolerance, distances = generation.vector_tolerance, generation.vector_distances
+    log_shortfall = jnp.where(distances > 0, jnp.log(tolerance / distances), 10)
     # Hill's estimate of k, doubled because a sum of squares would halve it.
-    effective_size = 2 / jnp.minimum(log_shortfall, 10).mean()
+    effective_size = jnp.sum(2 / jnp.minimum(log_shortfall, 10).mean(axis=0))
     size = jnp.clip(effective_size, 1, generation.summary_size)
     return 0.55 * size * jnp.log(size)
 
@@ -164,83 +113,3 @@ class Collapsed(Stop):
         return (
             is_point | is_at_resolution | (generation.tolerance - best < 10 * self.precision * room)
         )
-
-
-@traced_fields
-@dataclass(frozen=True)
-class Tolerance(Stop):
-    """The tolerance has reached `target`. An adaptive schedule does not step past it."""
-
-    target: float
-    reason: ClassVar[str] = "target_tolerance"
-
-    def __post_init__(self) -> None:
-        set_field(self, "target", real_number("target", self.target, 0, math.inf, ends="[)"))
-
-    def is_met(self, generation: Generation) -> Array:
-        return generation.tolerance <= self.target
-
-
-@traced_fields
-@dataclass(frozen=True)
-class AcceptanceRate(Stop):
-    """A generation accepted less than `minimum`. One that runs at a tenth of it is abandoned."""
-
-    minimum: float = 1e-3
-    reason: ClassVar[str] = "acceptance_rate"
-
-    def __post_init__(self) -> None:
-        set_field(self, "minimum", real_number("minimum", self.minimum, 0, 1))
-
-    def is_met(self, generation: Generation) -> Array:
-        return generation.acceptance_rate < self.minimum
-
-    @property
-    def _wanted_ess(self) -> float:
-        return 0.2
-
-
-@dataclass(frozen=True)
-class _Limit(Stop):
-    limit: float
-
-    def __post_init__(self) -> None:
-        # As a float it is traced, so another limit compiles nothing.
-        set_field(self, "limit", float(whole_number(type(self).__name__, self.limit)))
-
-
-@traced_fields
-@dataclass(frozen=True)
-class Generations(_Limit):
-    """`limit` generations are complete."""
-
-    reason: ClassVar[str] = "max_generations"
-
-    def is_met(self, generation: Generation) -> Array:
-        return generation.number >= self.limit
-
-
-@traced_fields
-@dataclass(frozen=True)
-class Simulations(_Limit):
-    """The same budget as `max_simulations`. The pure layer checks it only between generations."""
-
-    reason: ClassVar[str] = "max_simulations"
-
-    def is_met(self, generation: Generation) -> Array:
-        return generation.num_simulations >= self.limit
-
-
-@traced_fields
-@dataclass(frozen=True)
-class Seconds(Stop):
-    """The same budget as `max_seconds`. The pure layer has no clock, and refuses it."""
-
-    limit: float
-    reason: ClassVar[str] = "max_seconds"
-
-    def __post_init__(self) -> None:
-        set_field(self, "limit", real_number("Seconds", self.limit))
-
-    def is_met(self, generation: Generation) -> Array:
-        return jnp.array(False)

@@ -1,9 +1,5 @@
-"""Schedules choose each generation's tolerance."""
+"""Schedules that cut the last population down to a share of itself."""
 
-import abc
-import itertools
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,25 +9,8 @@ from jax import Array
 from jabc.core import dependence, weights
 from jabc.core.arguments import real_number, whole_number
 from jabc.core.bundle import set_field, traced_fields
-from jabc.core.errors import JabcError
 from jabc.core.population import Generation
-
-__all__ = ["DensityRatio", "Fixed", "Quantile", "Schedule"]
-
-
-class Schedule(abc.ABC):
-    """Subclass this as a frozen dataclass to write a schedule.
-
-    The first generation keeps the best `num_particles` of `initial_factor` times as many draws
-    from the prior. A tolerance that would not fall is lowered to the next distance seen.
-    """
-
-    initial_factor: int = 5
-    uses_density_ratio: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def next_tolerance(self, generation: Generation) -> Array:
-        """The tolerance of the generation after this one. Runs under `jit`."""
+from jabc.schedules._base import Schedule
 
 
 @traced_fields
@@ -90,23 +69,27 @@ class Quantile(Schedule):
 
 @traced_fields
 @dataclass(frozen=True)
-class Fixed(Schedule):
-    """One generation for each tolerance. It runs to the end unless given another stop."""
+class EffectiveSize(Schedule):
+    """The smallest tolerance that keeps `share` of the effective sample size (Del Moral et al.).
 
-    tolerances: Sequence[float]
+    A particle keeps its weight in proportion to its simulations that stay within the tolerance.
+    """
+
+    share: float = 0.5
+    initial_factor: int = 5
 
     def __post_init__(self) -> None:
-        try:
-            given = list(self.tolerances)
-        except TypeError:
-            given = []
-        values = tuple(real_number("A tolerance", each, 0, math.inf, ends="[]") for each in given)
-        if not values or any(later > earlier for earlier, later in itertools.pairwise(values)):
-            raise JabcError(
-                "Fixed needs a list of tolerances that never rises, such as [2, 0.5, 0.1], not"
-                f" {self.tolerances!r}."
-            )
-        set_field(self, "tolerances", values)
+        set_field(self, "share", real_number("share", self.share, 0, 1))
+        set_field(self, "initial_factor", whole_number("initial_factor", self.initial_factor))
 
     def next_tolerance(self, generation: Generation) -> Array:
-        return jnp.take(jnp.array(self.tolerances, float), generation.number, mode="clip")
+        shares, repeats = generation.population.weights, generation.repeats
+        repeats = generation.population.distances[:, None] if repeats is None else repeats
+        shares_per_hit = shares / jnp.maximum(jnp.sum(repeats <= generation.tolerance, axis=1), 1)
+        wanted = self.share * weights.effective_size(shares)
+
+        def is_too_small(tolerance: Array) -> Array:
+            kept = shares_per_hit * jnp.sum(repeats <= tolerance, axis=1)
+            return weights.effective_size(kept) < wanted
+
+        return jnp.minimum(weights.search(is_too_small, repeats.dtype), generation.tolerance)

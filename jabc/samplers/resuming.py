@@ -1,4 +1,4 @@
-"""What a PMC checkpoint must share with the call that resumes it."""
+"""What a checkpoint of a sequential ABC sampler must share with the call that resumes it."""
 
 import dataclasses
 import re
@@ -13,7 +13,6 @@ from jabc.core import fingerprint
 from jabc.core.model import Problem
 from jabc.samplers import checkpoint_file
 from jabc.samplers.checkpoint import Checkpoint
-from jabc.samplers.pmc import State
 from jabc.samplers.pmc_settings import Settings
 from jabc.samplers.run import Run
 
@@ -24,6 +23,8 @@ _MUST_MATCH = {
     "kernel": "another kernel",
     "schedule": "another schedule",
     "recycle": "another value of recycle",
+    "simulations_per_particle": "another simulations_per_particle",
+    "chains": "another tolerance or num_samples",
 }
 _MODEL_PARTS = {"prior": "prior", "simulator": "simulator, summary or distance"}
 
@@ -33,6 +34,7 @@ def _text(strategy: Any) -> str:
 
 
 def identify(problem: Problem, settings: Settings, observed: Any, summary: Any) -> dict[str, Any]:
+    count = getattr(settings, "num_samples", 0)
     host_function = getattr(problem.simulator, "fn", None)
     return {
         "observed": fingerprint.of_arrays(observed),
@@ -40,6 +42,8 @@ def identify(problem: Problem, settings: Settings, observed: Any, summary: Any) 
         "kernel": _text(settings.kernel),
         "schedule": "Fixed" if settings.is_fixed else _text(settings.schedule),
         "recycle": settings.recycle,
+        "simulations_per_particle": getattr(settings, "simulations_per_particle", None),
+        "chains": [_text(settings.stops[0]), count] if count else None,
         "stops": [_text(stop) for stop in settings.stops],
         "is_traced": host_function is None,
         "simulator": fingerprint.of_traced_simulator(problem, summary)
@@ -48,7 +52,7 @@ def identify(problem: Problem, settings: Settings, observed: Any, summary: Any) 
     }
 
 
-def resume(checkpoint: Checkpoint, fresh: State, settings: Settings, backend: Backend) -> Run:
+def resume(checkpoint: Checkpoint, fresh: Any, settings: Settings, backend: Backend) -> Run:
     """The saved run, or a new one."""
     saved = checkpoint.read(_MUST_MATCH)
     if saved is None:
@@ -56,9 +60,12 @@ def resume(checkpoint: Checkpoint, fresh: State, settings: Settings, backend: Ba
     run = checkpoint.restore(fresh, _under_new_stops(saved, checkpoint.identity))
     dtype, pending = checkpoint.identity["dtype"], run.state.pending
     if settings.is_fixed:
-        used = [*(record.tolerance for record in saved.history), pending.tolerance]
+        used = [*(record.tolerance for record in saved.history), run.state.goal]
         given = settings.schedule.tolerances[: len(used)]  # type: ignore[attr-defined]
-        if not np.array_equal(np.array(used, dtype), np.array(given, dtype)):
+        pairs = zip(used, given, strict=False)
+        if len(given) < len(used) or any(
+            (np.array(a, dtype) != np.array(b, dtype)).any() for a, b in pairs
+        ):
             raise checkpoint.refusal("another schedule")
     rate = settings.hopeless_rate(is_first=not saved.history)
     pending = pending._replace(hopeless_rate=jax.device_put(np.array(rate, dtype)))
@@ -84,7 +91,7 @@ def _under_new_stops(
     return saved._replace(state=arrays)
 
 
-def _replay(backend: Backend, state: State, max_simulations: int) -> State:
+def _replay(backend: Backend, state: Any, max_simulations: int) -> Any:
     try:
         step = backend.advance(state, max_simulations, 1.0)
         while step is not None:
@@ -97,17 +104,15 @@ def _replay(backend: Backend, state: State, max_simulations: int) -> State:
     return state
 
 
-def _repeats_first_draws(fresh: State, run: Run, backend: Backend) -> bool:
+def _repeats_first_draws(fresh: Any, run: Run, backend: Backend) -> bool:
     """Simulate again the first few accepted draws of the first generation, and compare."""
-    if run.history:
-        rows, tolerance = run.state.archive.particles.rows[0], run.history[0].tolerance
-        num_simulations = run.history[0].num_simulations
+    state = run.state
+    if state.pending.number > 1:
+        rows = state.first.rows
+        tolerance = run.history[0].tolerance if run.history else state.pending.tolerance
     else:
-        rows, tolerance = (
-            run.state.pending.particles.rows[: run.tally.accepted],
-            float(fresh.pending.tolerance),
-        )
-        num_simulations = run.tally.simulations
+        rows, tolerance = state.pending.particles.rows[: run.tally.accepted], state.goal
+    num_simulations = run.history[0].num_simulations if run.history else run.num_simulations
     expected = np.asarray(rows)[:_NUM_WITNESSES]
     pending = fresh.pending._replace(
         tolerance=jnp.asarray(tolerance * (1 + 1e-6), fresh.pending.tolerance.dtype),
