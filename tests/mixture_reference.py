@@ -18,7 +18,7 @@ def gibbs(
     """Draws of each unknown parameter, as rows, with the labels that the chains gave them.
 
     Every chain begins at the means `start`, and its first fifth is dropped. `mean_prior` is a
-    normal's (mean, sd), and `variance_prior` an inverse gamma's (shape, rate); the weights are flat.
+    normal's (mean, sd), and `variance_prior` an inverse gamma's (shape, rate). Weights are flat.
     """
     rng, data, size = np.random.default_rng(seed), np.asarray(data, float), len(start)
     span = np.ptp(data)
@@ -73,3 +73,30 @@ def moments(draws):
         {name: values.mean(axis=0) for name, values in draws.items()},
         {name: values.std(axis=0) for name, values in draws.items()},
     )
+
+
+def draw_mixture(rng, size, weights, means, sds):
+    labels = rng.choice(len(weights), size, p=weights)
+    return rng.normal(np.take(means, labels), np.take(sds, labels))
+
+
+def prior_draws(data, num_components, num_draws=200_000):
+    """From the default prior, in no order."""
+    rng, span, shape = np.random.default_rng(0), np.ptp(data), (num_draws, num_components)
+    return {
+        "weights": rng.dirichlet(np.ones(num_components), num_draws),
+        "means": rng.normal(np.min(data) + span / 2, span / 2, shape),
+        "variances": 50 / 25.1**2 * (span / 25.1) ** 2 / rng.gamma(2, size=shape),
+    }
+
+
+def prior_errors(posterior, draws):
+    """The error of the weight below each marginal's 10%, 50% and 90% points, in standard errors."""
+    levels = np.array([0.1, 0.5, 0.9])[:, None]
+    errors = []
+    for name, values in draws.items():
+        is_below = posterior.particles[name][:, None] < np.quantile(values, levels[:, 0], axis=0)
+        gaps = np.tensordot(posterior.weights, is_below, 1) - levels
+        variance = np.tensordot(posterior.weights**2, (is_below - levels) ** 2, 1)
+        errors.append(gaps / np.sqrt(np.maximum(variance, levels * (1 - levels) / posterior.ess)))
+    return np.abs(errors)

@@ -1,6 +1,5 @@
 """The auxiliary mixture: the best of many EM fits to the observed data, in NumPy."""
 
-import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,8 +13,6 @@ _STARTS_PER_COMPONENT = 24
 _NUM_STEPS = 150
 # Of the log prior density, so that fits just outside a bounded prior can still be ranked.
 _LARGEST_PENALTY = 100.0
-# In sds. Components that are closer would give the same statistics twice.
-_SMALLEST_GAP = 0.5
 
 
 class Fit(NamedTuple):
@@ -56,7 +53,8 @@ def _starts(data: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 def _pseudo_data(data: np.ndarray, prior: Any, noise: float) -> tuple[float, float]:
     """A count and a sum of squares that keep a component from collapsing onto one point."""
     if isinstance(prior, dist.InverseGamma):
-        count = 2 * float(np.mean(np.asarray(prior.concentration)))
+        # These give a variance its posterior mean.
+        count = max(2 * float(np.mean(np.asarray(prior.concentration))) - 3, 1)
         return count, 2 * float(np.mean(np.asarray(prior.rate))) + count * noise
     return 1.0, float(np.median(np.diff(np.unique(data)))) ** 2 + noise
 
@@ -79,14 +77,6 @@ def _log_masses(data: np.ndarray, fits: Fit, priors: Mapping[str, Any], noise: f
         total += np.where(is_inside, np.maximum(heights, floor), floor).sum(axis=-1)
         total += np.log(widths[name]).sum(axis=-1)
     return total
-
-
-def _parted(fit: Fit) -> Fit:
-    means, sds = fit.means.copy(), np.sqrt(fit.variances)
-    for low, high in itertools.combinations(np.argsort(means), 2):
-        if abs(np.log(sds[high] / sds[low])) < _SMALLEST_GAP / 2:
-            means[high] = max(means[high], means[low] + _SMALLEST_GAP * sds[low])
-    return fit._replace(means=means)
 
 
 def auxiliary_fit(
@@ -114,4 +104,4 @@ def auxiliary_fit(
             squares = (shares * (data - means[..., None]) ** 2).sum(axis=-1)
             variances = np.maximum((squares + padding) / (counts + extra_count), noise)
     best = np.argmax(_log_masses(data, Fit(weights, means, variances, padding), priors, noise))
-    return _parted(Fit(weights[best], means[best], variances[best], padding))
+    return Fit(weights[best], means[best], variances[best], padding)

@@ -1,12 +1,15 @@
 """A sample's summary: one EM step from the auxiliary mixture, in units of standard errors.
 
 The step gives each component a count, a mean and a spread. They are sufficient where components
-are apart, and as good as the mixture's score where they overlap. Quite another
-mixture can match them too, so a sample is also set back if its histogram is far from the data's.
+are apart, and as good as the mixture's score where they overlap.
+
+With unknown variances, quite other mixtures match them too, such as a narrow component beside a
+clump of outliers. A prior may favour those by so much that a run loses the true mode on the way.
+So a sample is set far back if it fails a test of its shape, or lacks a component.
 """
 
-import math
-from typing import Any, NamedTuple
+import itertools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,73 +17,48 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jabc.models._mixture_fit import Fit
+from jabc.models._mixture_shape import ShapeTest
 
+# In sds. Components that are closer would give the same statistics twice.
+_SMALLEST_GAP = 0.5
 # Directions with less of the information than this are stretched no further.
 _SMALLEST_EIGENVALUE = 1e-4
+# In standard errors of a log count. A component with a larger shortfall is missing.
+_LARGEST_SHORTFALL = 5.0
+_SETBACK_WEIGHT = 10.0
 # In standard errors: far above rounding, and too little to change the auxiliary fit.
 _SAME_DATA = 0.1
-_BINS_PER_COMPONENT, _FEWEST_PER_BIN = 4, 4
-# The share of the auxiliary mixture's own samples whose histograms pass freely.
-_PASSING_SHARE = 0.999
-# Makes a run settle the sample's shape before the details, while it can still change modes.
-_MISFIT_WEIGHT = 4.0
 
 
-class _Histogram(NamedTuple):
-    """The observed data's, with the misfit that chance can give a sample."""
-
-    edges: Any
-    counts: Any
-    allowance: Any
-
-
-def _counts(xp: Any, edges: Any, sample: Any) -> Any:
-    below = xp.sum(xp.where(sample < edges[:, None], 1.0, 0.0), axis=-1)
-    return xp.diff(below, prepend=0.0, append=float(len(sample)))
-
-
-def _misfit(counts: Any, observed: Any) -> Any:
-    """Freeman and Tukey's chi-square."""
-    return 4 * ((counts**0.5 - observed**0.5) ** 2).sum(axis=-1)
-
-
-def _histogram(fit: Fit, data: np.ndarray) -> _Histogram:
-    num_bins = min(_BINS_PER_COMPONENT * len(fit.means), len(data) // _FEWEST_PER_BIN)
-    # Halfway between values, so that rounding moves no point across an edge.
-    values = np.unique(data)
-    halfway = (values[1:] + values[:-1]) / 2
-    above = np.searchsorted(halfway, np.quantile(data, np.arange(1, num_bins) / max(num_bins, 1)))
-    edges = np.unique(halfway[np.minimum(above, len(halfway) - 1)])
-    erfc = np.vectorize(math.erfc, otypes=[float])
-    below = np.minimum(fit.weights @ erfc(-fit.standardise(edges) / 2**0.5) / 2, 1)
-    chances = np.maximum(np.diff(below, prepend=0, append=1), 0)
-    counts = _counts(np, edges, data)
-    misfits = _misfit(np.random.default_rng(0).multinomial(len(data), chances, 20_000), counts)
-    return _Histogram(edges, counts, np.quantile(misfits, _PASSING_SHARE))
-
-
-def _statistics(xp: Any, fit: Fit, sample: Any) -> Any:
-    """Counts, means and spreads as logs or ratios, and then as sums: the same to first order."""
+def _statistics(xp: Any, fit: Fit, rows: int, sample: Any) -> Any:
+    """Counts, means and, for three rows, spreads: as logs or ratios, and then as sums."""
     standard = fit.standardise(sample)
     log_shares, _ = fit.log_shares(xp, standard)
     # In logs, so that a component with no point nearby is far off, and the farther the more so.
     largest = log_shares.max(axis=-1)
     shares = xp.exp(log_shares - largest[:, None])
     total = shares.sum(axis=-1)
-    mean = (shares * standard).sum(axis=-1) / total
-    variance = (shares * (standard - mean[:, None]) ** 2).sum(axis=-1) / total
-    log_count = largest + xp.log(total)
-    count, expected = xp.exp(log_count), len(sample) * fit.weights
-    spread = (count * variance + fit.padding / fit.variances) / (count + 1)
-    logs = xp.stack([log_count - xp.log(expected), mean, xp.log(spread) / 2**0.5])
-    sums = xp.stack([count - expected, count * mean, count * (variance + mean**2 - 1) / 2**0.5])
-    return xp.concatenate([logs * expected**0.5, sums / expected**0.5]).ravel()
+    mean, square = ((shares * standard**power).sum(axis=-1) / total for power in (1, 2))
+    log_count, expected = largest + xp.log(total), len(sample) * fit.weights
+    count = xp.exp(log_count)
+    spread = (count * xp.maximum(square - mean**2, 0) + fit.padding / fit.variances) / (count + 1)
+    logs = [log_count - xp.log(expected), mean, xp.log(spread) / 2**0.5]
+    sums = [count - expected, count * mean, count * (square - 1) / 2**0.5]
+    errors = expected**0.5
+    return xp.concatenate([xp.stack(logs[:rows]) * errors, xp.stack(sums[:rows]) / errors]).ravel()
+
+
+def _parted(fit: Fit) -> Fit:
+    means, sds = fit.means.copy(), np.sqrt(fit.variances)
+    for low, high in itertools.combinations(np.argsort(means), 2):
+        if abs(np.log(sds[high] / sds[low])) < _SMALLEST_GAP / 2:
+            means[high] = max(means[high], means[low] + _SMALLEST_GAP * sds[low])
+    return fit._replace(means=means)
 
 
 def _whitening(fit: Fit, size: int) -> np.ndarray:
     """The matrix that makes the first `size` sums independent, of unit variance under the fit."""
-    nodes = fit.means[:, None] + np.sqrt(fit.variances)[:, None] * np.linspace(-7, 7, 281)
-    nodes = np.sort(nodes.ravel())
+    nodes = np.sort(fit.means + np.outer(np.linspace(-7, 7, 281), fit.variances**0.5), axis=None)
     standard = fit.standardise(nodes)
     log_shares, log_density = fit.log_shares(np, standard)
     masses = np.exp(log_density) * np.convolve(np.diff(nodes), [1, 1])
@@ -91,28 +69,29 @@ def _whitening(fit: Fit, size: int) -> np.ndarray:
 
 
 def _summarise(
-    fit: Fit, matrix: Array, centre: Array, histogram: _Histogram, sample: Array
+    fit: Fit, matrix: Array, centre: Array, test: ShapeTest | None, sample: Array
 ) -> Array:
-    summary = jnp.sum(matrix * (_statistics(jnp, fit, sample) - centre), axis=-1)
-    misfit = _misfit(_counts(jnp, histogram.edges, sample), histogram.counts)
-    excess = _MISFIT_WEIGHT * jnp.maximum(misfit - histogram.allowance, 0)
+    gaps = _statistics(jnp, fit, 2 if test is None else 3, sample) - centre
+    summary = jnp.sum(matrix * gaps, axis=-1)
+    if test is None:
+        return summary
+    shortfalls = jnp.maximum(-gaps[: len(fit.means)] - _LARGEST_SHORTFALL, 0)
+    setback = _SETBACK_WEIGHT * jnp.sqrt(test.excess(sample) + jnp.sum(shortfalls**2))
     # Not an element of its own: a run takes longer to stop the more of them there are.
-    return summary.at[0].set(jnp.copysign(jnp.hypot(summary[0], excess**0.5), summary[0]))
+    return summary.at[0].set(jnp.copysign(jnp.hypot(summary[0], setback), summary[0]))
 
 
 def summary_about(fit: Fit, data: np.ndarray, with_spreads: bool) -> Partial:
     """A summary that is zero for `data`."""
-    num_components = len(fit.means)
-    size = (3 if with_spreads else 2) * num_components
-    # Logs suit a component of few points, but whitening them would magnify their curvature. So the
-    # sums supply what the whitening adds, which is nothing for separate components.
-    identity, padding = np.eye(size), np.zeros((size, 3 * num_components - size))
-    matrix = np.hstack([identity, padding, _whitening(fit, size) - identity, padding])
+    test, rows = (ShapeTest.of(fit, data), 3) if with_spreads else (None, 2)
+    fit, size = _parted(fit), rows * len(fit.means)
+    # Logs and sums agree to first order. Logs suit a component of few points, but whitening them
+    # would magnify their curvature, so the sums supply what the whitening adds.
+    matrix = np.hstack([np.eye(size), _whitening(fit, size) - np.eye(size)])
     # The counts' total is fixed, so that direction is left out.
-    total = np.pad(np.sqrt(fit.weights), (0, size - num_components))
+    total = np.pad(np.sqrt(fit.weights), (0, size - len(fit.means)))
     others = np.linalg.svd(total[None])[2][1:]
-    centre = _statistics(np, fit, data)
-    return Partial(_summarise, fit, others @ matrix, centre, _histogram(fit, data))
+    return Partial(_summarise, fit, others @ matrix, _statistics(np, fit, rows, data), test)
 
 
 def distance_to_own_data(simulated: Array, observed: Array) -> Array:
