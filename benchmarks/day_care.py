@@ -27,8 +27,6 @@ CHECKS = {
     (1.0, 0.02, 0.5): 1000,
 }
 BATCH_SIZE = 480
-# The last generation of Simola et al. accepted 10,000 of 792,315 draws.
-PAPER_ACCEPTANCE = 10_000 / 792_315
 
 
 def frequencies():
@@ -115,7 +113,7 @@ def accuracy(options):
         )
 
 
-def fit(options, num_particles, checkpoint=None):
+def fit(options, part, num_particles, acceptance):
     model = jabc.models.day_care(frequencies=frequencies())
     (wall, cpu), posterior = clocked(
         jabc.pmc,
@@ -123,10 +121,11 @@ def fit(options, num_particles, checkpoint=None):
         model,
         model.observed,
         num_particles=num_particles,
-        stop=jabc.stopping.Stable() | jabc.stopping.AcceptanceRate(options.acceptance),
+        stop=jabc.stopping.Stable()
+        | jabc.stopping.AcceptanceRate(options.acceptance or acceptance),
         devices=jax.devices(),
         max_seconds=options.max_seconds,
-        checkpoint=checkpoint,
+        checkpoint=options.checkpoint and f"{options.checkpoint}.{part}",
     )
     print(posterior)
     for number, each in enumerate(posterior.history, 1):
@@ -142,11 +141,12 @@ def fit(options, num_particles, checkpoint=None):
 
 
 def inference(options):
-    fit(options, 1000, options.checkpoint and f"{options.checkpoint}.inference")
+    fit(options, "inference", 1000, acceptance=0.05)
 
 
 def full(options):
-    fit(options, 10_000, options.checkpoint and f"{options.checkpoint}.full")
+    """About the 1.1 million draws of Simola et al., whose last acceptance rate was 0.0126."""
+    fit(options, "full", 10_000, acceptance=0.03)
 
 
 if __name__ == "__main__":
@@ -154,7 +154,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--checkpoint", help="A path, to which the part's name is added.")
-    parser.add_argument("--acceptance", type=float, default=PAPER_ACCEPTANCE, help="Stop below it.")
+    parser.add_argument("--acceptance", type=float, help="The rate below which a fit stops.")
     parser.add_argument("--max-seconds", type=float)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--peer-python", type=Path, default=ROOT / ".venv-peers/bin/python")
