@@ -138,7 +138,7 @@ def stellar_masses(
         error: The sd of a measured log mass.
         slope: The ends of its uniform prior.
         shape: "mean" compares mean log masses. "density" is the lecture's L² distance between
-            their kernel density estimates, which needs far more simulations.
+            their kernel density estimates, which is less exact and needs more simulations.
     """
     num_stars = whole_number("num_stars", num_stars)
     lightest, heaviest = _interval("mass_range", mass_range, 0)

@@ -18,6 +18,8 @@ _NUM_PROBES = 128
 # The share of the weight, at the highest ratios, that may not decide the supremum.
 _TRIMMED = 0.1
 _NUM_NODES = 1024
+# Noise passes its mean half of the time, on any marginal, and each miss doubles the run's cost.
+_NOISE_MARGIN = 1.5
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Hellinger(Stop):
 
     Args:
         threshold: On the distance between the two kernel density estimates.
-        safeguards: Subtract the part of the square that sampling noise explains. False gives the
+        safeguards: Take from the square what sampling noise can explain. False gives the
             thesis's rule, which noise can keep from ever being met with too few particles.
     """
 
@@ -83,7 +85,7 @@ class Hellinger(Stop):
 
     def is_met(self, generation: Generation) -> Array:
         squares, noise = _marginal_changes(generation.population, generation.previous)
-        changes = squares - noise if self.safeguards else squares
+        changes = squares - _NOISE_MARGIN * noise if self.safeguards else squares
         return (generation.number >= 2) & jnp.all(changes < self.threshold**2)
 
 
