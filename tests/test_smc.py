@@ -182,9 +182,10 @@ def test_dirichlet_move_alone_keeps_its_prior():
 
 
 def test_chains_at_one_tolerance():
-    runs = [jabc.mcmc(jax.random.key(s), gaussian(), 1.0, tolerance=0.2) for s in range(30)]
-    first, (mean, sd, _) = runs[0], gaussian_abc(0.2)
-    assert (first.stop_reason, first.tolerance) == ("target_tolerance", pytest.approx(0.2))
+    options = {"tolerance": 0.5, "kernel": RandomWalk(2.0)}
+    runs = [jabc.mcmc(jax.random.key(s), gaussian(), 1.0, **options) for s in range(30)]
+    first, (mean, sd, _) = runs[0], gaussian_abc(0.5)
+    assert (first.stop_reason, first.tolerance) == ("target_tolerance", 0.5)
     assert first.diagnostics["thinning"] > 1
     assert 1000 < first.ess < 2048
     assert_gaussian(first)

@@ -1,19 +1,25 @@
 """Ready-made models, each with example data and, where one exists, its exact posterior."""
 
 from jabc.models._conjugate import beta_binomial, exponential_gamma, normal_mean
+from jabc.models._day_care import day_care
 from jabc.models._example import Example
+from jabc.models._finite_mixture import finite_mixture
 from jabc.models._gaussian_mixture import gaussian_mixture
 from jabc.models._keplerian import keplerian
 from jabc.models._local_mode import local_mode
 from jabc.models._lotka_volterra import lotka_volterra
+from jabc.models._stellar_masses import stellar_masses
 
 __all__ = [
     "Example",
     "beta_binomial",
+    "day_care",
     "exponential_gamma",
+    "finite_mixture",
     "gaussian_mixture",
     "keplerian",
     "local_mode",
     "lotka_volterra",
     "normal_mean",
+    "stellar_masses",
 ]
