@@ -77,10 +77,10 @@ def speed(options):
         return np.array([wall, cpu])
 
     for label, point, batch_sizes in [
-        ("The truth", list(TRUTH.values()), [1, 1, 1, 1, 1, 4]),
-        ("The prior's centre", (PRIOR_ENDS / 2).tolist(), [1, 1, 1]),
+        ("The truth", list(TRUTH.values()), [1, 1, 1, 4]),
+        ("The prior's centre", (PRIOR_ENDS / 2).tolist(), [1]),
     ]:
-        seconds = ours(label, point, range(5))
+        seconds = ours(label, point, range(3))
         if not options.peer_python.exists():
             print(f"    There is no {options.peer_python}. Run: make .venv-peers/ready")
             continue
@@ -90,7 +90,7 @@ def speed(options):
                 f"    ELFI in batches of {size}: {1e3 * theirs[0]:,.0f} ms,"
                 f" {1e3 * theirs[1]:,.0f} ms; ratios {wall:,.0f}, {cpu:,.0f}"
             )
-    ours("The whole prior", np.random.default_rng(0).random((BATCH_SIZE, 3)) * PRIOR_ENDS, range(3))
+    ours("The whole prior", np.random.default_rng(0).random((BATCH_SIZE, 3)) * PRIOR_ENDS, range(1))
 
 
 def accuracy(options):
