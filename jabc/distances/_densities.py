@@ -82,16 +82,16 @@ def _estimates(
     ordered = [sample.ordered() for sample in pair]
     if bandwidth is None:
         own, theirs = (
-            _silverman(*each) for each in zip(ordered, (s.count for s in pair), strict=True)
+            _silverman(*each) for each in zip(ordered, (s.num_points for s in pair), strict=True)
         )
         bandwidths = jnp.where(own > 0, own, theirs), theirs
     else:
         bandwidths = (jnp.asarray(bandwidth, float),) * 2
     # The stray points of a heavy tail, each with its own stretch of grid, number about √n.
     size = 64 * math.ceil(max(0.375 * math.sqrt(max(map(len, ordered))), 2))
-    origin = ordered[1][observed.count // 2]
+    origin = ordered[1][observed.num_points // 2]
     first, second = (
-        kde.Density.of(values, jnp.arange(len(values)) < sample.count, width, origin, size)
+        kde.Density.of(values, jnp.arange(len(values)) < sample.num_points, width, origin, size)
         for sample, values, width in zip(pair, ordered, bandwidths, strict=True)
     )
 

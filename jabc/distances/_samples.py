@@ -32,7 +32,7 @@ def _split(name: str, sample: Any) -> tuple[Array, Array]:
     is_pair = (
         isinstance(sample, tuple | list)
         and len(sample) == 2
-        and (np.ndim(sample[0]) if isinstance(sample, tuple) else getattr(sample[0], "ndim", 0))
+        and (np.ndim(sample[0]) if isinstance(sample, tuple) else getattr(sample[0], "shape", None))
     )
     try:
         values = jnp.asarray(sample[0] if is_pair else sample)
@@ -60,7 +60,7 @@ class Sample(NamedTuple):
     mask: Array
 
     @property
-    def count(self) -> Array:
+    def num_points(self) -> Array:
         return self.mask.sum(dtype=jnp.int32)
 
     @property

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jabc.core import geometry, kde, weights
@@ -66,7 +65,7 @@ def _area_between(first: Sample, second: Sample, power: int) -> Array:
         heights /= count.astype(float) * other_count
         return jnp.sum(lengths * jnp.abs(heights) ** power)
 
-    one, two = (first.ordered(), first.count), (second.ordered(), second.count)
+    one, two = (first.ordered(), first.num_points), (second.ordered(), second.num_points)
     return part(*one, *two, strict=True) + part(*two, *one, strict=False)
 
 
@@ -86,7 +85,7 @@ def _mean_over_pairs(
         return sums + jnp.where(counts, terms, 0), None
 
     sums, _ = jax.lax.scan(add, jnp.zeros(second.mask.shape), (first.points.T, first.mask))
-    return jnp.where(second.mask, sums, 0).sum() / first.count / second.count
+    return jnp.where(second.mask, sums, 0).sum() / first.num_points / second.num_points
 
 
 def _magnitude(*parts: Sample) -> Array:
@@ -98,9 +97,9 @@ def _magnitude(*parts: Sample) -> Array:
 def _median_distance(sample: Sample) -> Array:
     """Of the pairs that differ, among at most `_MEDIAN_POINTS` evenly spaced rows."""
     size = min(len(sample.mask), _MEDIAN_POINTS)
-    ranks = (np.arange(size) * jnp.maximum(sample.count / size, 1)).astype(jnp.int32)
+    ranks = (jnp.arange(size) * jnp.maximum(sample.num_points / size, 1)).astype(jnp.int32)
     rows = kde.count_up_to(jnp.cumsum(sample.mask, dtype=jnp.int32), ranks)
-    points, counts = sample.points.at[:, rows].get(mode="clip"), ranks < sample.count
+    points, counts = sample.points.at[:, rows].get(mode="clip"), ranks < sample.num_points
     unit = _magnitude(sample)
     squares = _square_distances(points, points, unit)
     differ = counts[:, None] & counts & (squares > 0)

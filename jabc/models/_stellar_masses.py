@@ -100,7 +100,7 @@ def _example_masses(cluster: _Cluster, num_stars: int) -> np.ndarray:
 
 def _checked_masses(masses: Any, num_stars: int) -> np.ndarray:
     try:
-        array = np.ma.filled(np.ma.asarray(masses, float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(masses, float), np.nan)
     except (TypeError, ValueError):
         array = np.zeros(())
     if array.ndim != 1 or not np.all(np.isfinite(array) & (array > 0)):
