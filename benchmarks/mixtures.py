@@ -54,8 +54,9 @@ def case(name, data_seed=0, distance=None):
     data, means, known = _problem(name, np.random.default_rng(data_seed))
     mean_prior = (0.0, 10.0) if name in THESIS_CASES else None
     prior = {"means": dist.Normal(*mean_prior)} if mean_prior else {}
-    # The default prior does not suit wide components that overlap.
-    variance_prior = (1.0, 1.0) if name in ("one centre", "overlapping") else None
+    # The default prior does not suit such unequal variances, and says so. Elsewhere the reference
+    # has the thesis's prior, even where the model has raised its rate.
+    variance_prior = (1.0, 1.0) if name == "one centre" else None
     prior |= {"variances": dist.InverseGamma(*variance_prior)} if variance_prior else {}
     model = jabc.models.finite_mixture(
         data, len(means), prior=prior, distance=distance, **known | errors
@@ -135,8 +136,10 @@ def _noise(simulated, observed):
 def prior(options):
     heading("A distance of pure noise: the worst of 27 prior quantiles, in standard errors")
     data, kernels = np.linspace(0, 10, 8), jabc.kernels
-    model = jabc.models.finite_mixture(data, 3, distance=_noise)
-    draws, schedule = reference.prior_draws(data, 3), jabc.schedules.Fixed([0.8, 0.4, 0.2, 0.1])
+    variances = {"variances": dist.InverseGamma(2.0, 0.3)}
+    model = jabc.models.finite_mixture(data, 3, prior=variances, distance=_noise)
+    draws = reference.prior_draws(data, 3, 0.3)
+    schedule = jabc.schedules.Fixed([0.8, 0.4, 0.2, 0.1])
     moves = {
         jabc.pmc: [kernels.Gaussian(), kernels.LocalCovariance(), kernels.Uniform()],
         jabc.smc: [kernels.RandomWalk(), kernels.DirichletMove()],

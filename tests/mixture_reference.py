@@ -80,13 +80,13 @@ def draw_mixture(rng, size, weights, means, sds):
     return rng.normal(np.take(means, labels), np.take(sds, labels))
 
 
-def prior_draws(data, num_components, num_draws=200_000):
-    """From the default prior, in no order."""
+def prior_draws(data, num_components, rate, num_draws=200_000):
+    """From the default prior, with variances ~ InverseGamma(2, rate), in no order."""
     rng, span, shape = np.random.default_rng(0), np.ptp(data), (num_draws, num_components)
     return {
         "weights": rng.dirichlet(np.ones(num_components), num_draws),
         "means": rng.normal(np.min(data) + span / 2, span / 2, shape),
-        "variances": 50 / 25.1**2 * (span / 25.1) ** 2 / rng.gamma(2, size=shape),
+        "variances": rate / rng.gamma(2, size=shape),
     }
 
 

@@ -1,8 +1,7 @@
 """A sample from a mixture of Gaussians, after chapter 4 of Simola's thesis."""
 
 import dataclasses
-import itertools
-import warnings
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,16 +13,18 @@ from jax.tree_util import Partial
 
 from jabc.core import streams
 from jabc.core.arguments import whole_number
-from jabc.core.errors import JabcError, JabcWarning
+from jabc.core.errors import JabcError
 from jabc.core.model import problem_of
 from jabc.core.prior import Params
 from jabc.models._example import Example
-from jabc.models._mixture_fit import Fit, auxiliary_fit
+from jabc.models._mixture_fit import auxiliary_fit
 from jabc.models._mixture_prior import (
     Groups,
     component_priors,
     exchangeable_groups,
     ordered_prior,
+    warn_if_too_narrow,
+    widened,
 )
 from jabc.models._mixture_summary import distance_to_own_data, summary_about
 from jabc.models._relabelling import relabelled
@@ -31,10 +32,6 @@ from jabc.results.posterior import Posterior
 
 # Up to this many points, comparing all pairs is faster than XLA's sort.
 _MOST_PAIRED = 300
-# A variance of this many times the default prior's rate lies in its top 0.1%.
-_WIDE = 22
-# Two components overlap if they meet within this many sds of each.
-_REACH = 2.5
 
 
 class FiniteMixture(Example):
@@ -139,21 +136,6 @@ def _known(weights: Any, variances: Any, num_components: int) -> dict[str, np.nd
     return known
 
 
-def _warn_of_narrow_prior(fit: Fit, rate: float) -> None:
-    sds = np.sqrt(fit.variances)
-    for pair in map(list, itertools.combinations(range(len(sds)), 2)):
-        widest = fit.variances[pair].max()
-        if np.ptp(fit.means[pair]) < _REACH * sds[pair].sum() and widest > _WIDE * rate:
-            warnings.warn(
-                f"The default prior expects variances near {rate:.2g}, but components overlap with"
-                f" variances up to {widest:.2g}, so a run may end in a false mode. Give a prior"
-                f' such as prior={{"variances": dist.InverseGamma(1.0, {sds.min() ** 2:.2g})}}.',
-                JabcWarning,
-                stacklevel=3,
-            )
-            return
-
-
 def finite_mixture(
     data: Any = None,
     num_components: int = 2,
@@ -180,7 +162,7 @@ def finite_mixture(
         prior: Replaces the default for any unknown parameter: a Dirichlet for `weights`, and for
             the others a distribution of one number, or a batch with one for each component. For
             data of range r, the defaults are flat weights, means ~ N(midrange, sd r/2) and
-            variances ~ InverseGamma(2, r²/7938).
+            variances ~ InverseGamma(2, r²/7938), whose rate is raised if all components are wide.
         distance: `distance(simulated, observed)` compares whole samples in place of the summary.
             The thesis uses `distances.Hellinger()`.
     """
@@ -193,12 +175,16 @@ def finite_mixture(
         _require("errors", errors, errors >= 0, "zero or more")
         errors, noise = errors[np.argsort(data, kind="stable")], float(np.mean(errors**2))
     priors = component_priors(data, num_components, known, prior)
+    fit_under = functools.partial(auxiliary_fit, data, num_components, known, noise=noise)
+    has_default_variances = "variances" in priors and "variances" not in (prior or {})
+    if has_default_variances:
+        priors["variances"] = widened(priors["variances"], fit_under(priors).variances - noise)
     groups = exchangeable_groups(num_components, known, priors)
     summary = None
     if distance is None:
-        fit = auxiliary_fit(data, num_components, known, priors, noise)
-        if "variances" in priors and "variances" not in (prior or {}):
-            _warn_of_narrow_prior(fit, float(priors["variances"].rate) + noise / _WIDE)
+        fit = fit_under(priors)
+        if has_default_variances:
+            warn_if_too_narrow(priors["variances"], fit.means, fit.variances - noise)
         # Spreads say nothing more if every component has the same known variance.
         with_spreads = "variances" not in known or np.ptp(known["variances"]) > 0
         summary, distance = summary_about(fit, data, bool(with_spreads)), distance_to_own_data

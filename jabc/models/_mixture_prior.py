@@ -1,6 +1,8 @@
 """The prior of a finite mixture, with exchangeable components in the order of their means."""
 
+import itertools
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +16,7 @@ from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
 from jabc.core.distributions import with_checked_supports
-from jabc.core.errors import JabcError
+from jabc.core.errors import JabcError, JabcWarning
 
 # Sets of components that neither the prior nor a known value tells apart.
 Groups = tuple[tuple[int, ...], ...]
@@ -22,6 +24,12 @@ Groups = tuple[tuple[int, ...], ...]
 # The thesis's rate for the precision, 50 / range², holds in thousands of km/s, where the galaxies'
 # range is 25.1. As a multiple of range² it is the same there, and follows a change of units.
 _RATE_PER_SQUARED_RANGE = 50 / 25.1**4
+# Moves the posterior of a variance by under 0.6 / √(points) of its sd, and spares the galaxies.
+_RATE_PER_SMALLEST_VARIANCE = 0.4
+# A variance of this many times the default prior's rate lies in its top 0.1%.
+_WIDE = 22
+# In sds, for each wide component of a pair: nearer than this, one can stand in for both.
+_REACH = 2.5
 
 
 class _OrderedMeans(dist.Distribution):
@@ -137,6 +145,32 @@ def component_priors(
     for name, prior in given.items():
         _check(name, prior, size)
     return priors | dict(given)
+
+
+def widened(default: Any, variances: np.ndarray) -> Any:
+    """The default prior of the variances, raised towards the smallest that was fitted.
+
+    A prior far below all of them charges so much for each wide component that a run keeps one
+    alone, beside spikes, however poorly that fits.
+    """
+    least = _RATE_PER_SMALLEST_VARIANCE * float(variances.min())
+    return dist.InverseGamma(2.0, max(float(default.rate), least))
+
+
+def warn_if_too_narrow(default: Any, means: np.ndarray, variances: np.ndarray) -> None:
+    """Where a fit still has variances far above the prior's, in components that are near others."""
+    rate, sds = float(default.rate), np.sqrt(np.maximum(variances, 0))
+    for pair in map(list, itertools.combinations(range(len(means)), 2)):
+        if np.ptp(means[pair]) < _REACH * np.sum(variances[pair] > _WIDE * rate) * sds[pair].sum():
+            suited = float(np.exp(np.log(np.maximum(variances, rate)).mean())) / 4
+            warnings.warn(
+                f"The default prior expects variances near {rate:.2g}, but the data show one of"
+                f" {variances[pair].max():.2g}, so a run may end in a false mode. Give a wider one,"
+                f' such as prior={{"variances": dist.InverseGamma(1.0, {suited:.2g})}}.',
+                JabcWarning,
+                stacklevel=3,
+            )
+            return
 
 
 def exchangeable_groups(
