@@ -31,7 +31,7 @@ def _agreed(name: str, given: Any, default: int, implied: dict[str, int]) -> int
 
 def _counts(name: str, value: Any, minimum: int) -> np.ndarray:
     """A scalar, or one count for each centre."""
-    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
         counts = [whole_number(f"{name}[{i}]", each, minimum) for i, each in enumerate(value)]
         if not counts:
             raise JabcError(f"{name} is empty; give one number, or one for each centre.")
