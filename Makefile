@@ -18,7 +18,8 @@ lint: .venv/dev
 benchmark: .venv/dev .venv-peers/ready
 	$(BIN)/python -m pip install --quiet exoplanet-core
 	for name in accuracy proposals speed throughput kepler host scale kills \
-			evidence planets planets_check planets_speed; do \
+			evidence planets planets_check planets_speed \
+			conjugate smc mixtures stellar_masses day_care samplers; do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 

@@ -54,8 +54,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles", type=int, nargs="*", default=[2000, 100, 50, 20, 10])
     parser.add_argument("--sampler", choices=["pmc", "smc"], default="pmc")
+    parser.add_argument("--seeds", type=int, default=21)
     arguments = parser.parse_args()
-    heading("Default settings, medians over 21 seeds")
+    heading(f"Default settings, medians over {arguments.seeds} seeds")
     for size in arguments.particles:
         for name in CASES:
-            row(getattr(jabc, arguments.sampler), name, size, range(21))
+            row(getattr(jabc, arguments.sampler), name, size, range(arguments.seeds))

@@ -136,6 +136,14 @@ def test_float64_lowers_when_asked_for():
     assert "f64" in cuda_program(jabc.models.gaussian_mixture(), schedule=TOLERANCES)
 
 
+def test_a_mesh_compiles_each_step_once():
+    model = jabc.Model({"theta": dist.Normal(0.0, 1.0)}, lambda key, params: params["theta"])
+    with counting_compilations() as compiled:
+        jabc.rejection(KEY, model, 0.0, num_particles=777, tolerance=0.01, devices=jax.devices())
+    names = [each["fun_name"] for each in compiled]
+    assert names.count("jit(_advance)") == names.count("jit(_close)") == 1
+
+
 def test_batch_size_suits_the_device_and_its_memory():
     def field(key, params):
         return jnp.mean(params["theta"] + jax.random.normal(key, (1000, 1000)))

@@ -194,3 +194,16 @@ def test_empty_simulated_samples_are_counted_rejections(simulator):
 def test_bad_input(call, cause):
     with pytest.raises(jabc.JabcError, match=cause):
         call()
+
+
+@pytest.mark.parametrize(
+    ("distance", "mask", "message"),
+    [(jabc.distances.Energy(), False, "is empty"), (jabc.distances.MMD(), True, "bandwidth=")],
+)
+def test_an_observed_sample_that_nothing_can_match_is_refused(distance, mask, message):
+    def simulator(key, params):
+        return params["theta"] + jax.random.normal(key, (2,)), jnp.ones(2, bool)
+
+    model = jabc.Model({"theta": dist.Normal()}, simulator, distance=distance)
+    with pytest.raises(jabc.JabcError, match=message):
+        jabc.pmc(jax.random.key(0), model, (np.ones(2), np.full(2, mask)))

@@ -40,11 +40,13 @@ def assert_gaussian(posterior, bias=0.0):
 
 
 def test_defaults_stop_by_themselves_at_the_posterior():
-    posterior = jabc.smc(KEY, gaussian(), 1.0)
+    with counting_compilations() as first:
+        posterior = jabc.smc(KEY, gaussian(), 1.0)
     assert posterior.stop_reason == "stable"
     assert posterior.settings["sampler"] == "smc"
     assert_gaussian(posterior)
     assert_moments(posterior, "theta", 0.5, 0.5**0.5, bias=0.02)
+    assert sum(each["fun_name"] == "jit(_close)" for each in first) <= 1
     with counting_compilations() as compiled:
         jabc.smc(jax.random.key(1), gaussian(), 0.5)
     assert not compiled

@@ -28,6 +28,8 @@ DEMOS: dict[str, Callable[[], jabc.models.Example]] = {
     for name in jabc.models.__all__
     if name != "Example"
 } | {"local-modes": functools.partial(jabc.models.local_mode, second_minimum=True)}
+# Simulations for each particle, where the default stop is too far off for a demonstration.
+_DEMO_BUDGETS = {"day-care": 20}
 
 Sampler = Annotated[Literal["pmc", "smc"], typer.Option(help="smc moves its particles by MCMC.")]
 Particles = Annotated[int, typer.Option(help="Draws accepted in each generation.")]
@@ -128,7 +130,8 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Fit a ready-made model to its example data."""
-    build = DEMOS.get(name.lower().replace("_", "-"))
+    plain_name = name.lower().replace("_", "-")
+    build = DEMOS.get(plain_name)
     if build is None:
         raise jabc.JabcError(f"There is no demo {name!r}; choose from {', '.join(DEMOS)}.")
 
@@ -136,7 +139,10 @@ def demo(
         example = build()
         return example, example.observed
 
-    _fit(load, context.params)
+    options = dict(context.params)
+    if plain_name in _DEMO_BUDGETS and (tolerance, max_simulations, max_seconds) == (None,) * 3:
+        options["max_simulations"] = _DEMO_BUDGETS[plain_name] * particles
+    _fit(load, options)
 
 
 @app.command()

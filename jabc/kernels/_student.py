@@ -17,6 +17,7 @@ _DEFENSIVE_SHARE = 0.12
 # One would aim at the optimum, which in-sample weights overshoot.
 _BOOST_EXPONENT = 0.8
 _NUM_ITERATIONS = 5
+_SPREADING, _WIDENING = 0.42, 1.1
 
 
 class _Proposal(NamedTuple):
@@ -73,7 +74,8 @@ class StudentMixture(Kernel):
             jnp.ones((num_components, dimension, dimension)),
         )
         start = blank, responsibilities, jnp.ones_like(responsibilities), jnp.zeros(size)
-        return _Proposal(frame, jax.lax.fori_loop(0, _NUM_ITERATIONS, improve, start)[0])
+        fitted = jax.lax.fori_loop(0, _NUM_ITERATIONS, improve, start)[0]
+        return _Proposal(frame, _stretch(fitted) if dimension == 1 else fitted)
 
     def sample(self, key: Array, proposal: _Proposal) -> Array:
         return self._sample_batch(proposal, jnp.arange(1), key)[0]
@@ -84,6 +86,17 @@ class StudentMixture(Kernel):
     def log_prob(self, proposal: _Proposal, coordinates: Array) -> Array:
         points = proposal.frame.whiten(coordinates.T)
         return proposal.mixture.log_prob(points) - proposal.frame.log_volume
+
+
+def _stretch(fitted: mixture.Mixture) -> mixture.Mixture:
+    """The most effective proposal leaves the tails to a few heavy draws, and on a line a wider one
+    costs little. A narrow component, which may have a mode to itself, stays where it is."""
+    reach = 5 * fitted.factors[:, 0] ** 2
+    return fitted._replace(
+        means=fitted.means + jnp.clip(_SPREADING * fitted.means, -reach, reach),
+        factors=fitted.factors * _WIDENING,
+        inverses=fitted.inverses / _WIDENING,
+    )
 
 
 def _defend(shares: Array, means: Array, scales: Array) -> mixture.Mixture:

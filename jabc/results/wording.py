@@ -68,8 +68,8 @@ def cautions(posterior: "Posterior") -> list[str]:
         )
     elif _has_few_particles(posterior):
         found.append(
-            f"With only {posterior.settings['num_particles']} particles, a run can stop too early or"
-            " miss a mode, and these figures are noisy. Use more particles."
+            f"With only {posterior.settings['num_particles']} particles, a run can stop too early"
+            " or miss a mode, and these figures are noisy. Use more particles."
         )
     if posterior.num_failed and _has_likelihood(posterior):
         found.append(

@@ -92,7 +92,9 @@ def _orbits(mode: Mode) -> list[str]:
 
 def periods(mode: Mode) -> str:
     """Such as "188.0 and 377.7 days, 1 unconstrained"."""
-    found = [median(orbit["period"]) for orbit in _summary.orbits(mode)]
+    estimates = [orbit["period"] for orbit in _summary.orbits(mode)]
+    # A mode that one draw dominates has no interval to round by.
+    found = [median(each) if each.low < each.high else f"{each.median:.7g}" for each in estimates]
     parts = [f"{' and '.join(filter(None, [', '.join(found[:-1]), *found[-1:]]))} days"]
     parts = parts if found else []
     if mode.num_unconstrained:

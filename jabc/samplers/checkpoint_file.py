@@ -56,6 +56,10 @@ def write(path: Path, contents: Contents) -> None:
     write_atomically(path, buffer.getvalue())
 
 
+def _tolerance(stored: Any) -> Any:
+    return np.array(stored) if isinstance(stored, list) else stored
+
+
 def _read(path: Path) -> Contents:
     with zipfile.ZipFile(path) as archive:
         # Ours are never compressed, so this bounds the memory by the file's size.
@@ -74,7 +78,7 @@ def _read(path: Path) -> Contents:
         particles = {name: arrays[f"particles{i}"] for i, name in enumerate(header["parameters"])}
         history = tuple(
             GenerationRecord(
-                **{k: np.array(v) if isinstance(v, list) else v for k, v in scalars.items()},
+                **scalars | {"tolerance": _tolerance(scalars["tolerance"])},
                 particles={name: values[number] for name, values in particles.items()},
                 weights=weights[number],
             )

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jabc.backends.base import Backend
@@ -16,15 +17,21 @@ from jabc.core.algorithm import Algorithm, Job
 from jabc.core.bundle import Bundle
 
 
+def _firmly_typed(state: Any) -> Any:
+    """A weak type is lost on the way through a mesh or a file, and all would compile again."""
+    firm = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), _bare(state))
+    return firm._replace(observed_summary=state.observed_summary)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _init(
     algorithm: Algorithm, problem: Bundle, settings: Bundle, key: Array, observed: Any
 ) -> Any:
-    return algorithm.init(problem.open(), settings.open(), key, observed)
+    return _firmly_typed(algorithm.init(problem.open(), settings.open(), key, observed))
 
 
 def _close(algorithm: Algorithm, settings: Bundle, state: Any, fit_key: Array) -> Any:
-    return algorithm.close(settings.open(), state, fit_key)
+    return _firmly_typed(algorithm.close(settings.open(), state, fit_key))
 
 
 def _finalize(algorithm: Algorithm, settings: Bundle, state: Any) -> Any:

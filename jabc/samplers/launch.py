@@ -60,6 +60,7 @@ def launch(
     def begin(checkpoint: Checkpoint | None) -> Run:
         fresh = compiled.init(job, observed)
         check_summary(fresh.observed_summary)
+        diagnosis.check_observed_sample(job.problem.open().distance, fresh.observed_summary)
         if checkpoint is None:
             return Run(fresh)
         summary = fresh.observed_summary

@@ -4,96 +4,26 @@ The first round draws from the prior, as in `pmc`. Each later one is a sweep of 
 is the sweeps at one tolerance, and a generation the stages that reach the schedule's next one.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jabc.core import generation, streams, weights
-from jabc.core.algorithm import Algorithm, Report, Sample
+from jabc.core.algorithm import Algorithm, Sample
 from jabc.core.generation import Batch, Particles, Pending, Source, Tally
-from jabc.core.model import Problem
-from jabc.core.population import Generation, Population
+from jabc.core.population import Generation
 from jabc.samplers import judging, smc_sweep
-from jabc.samplers.pmc import first_pending
-from jabc.samplers.smc_chains import Chains
 from jabc.samplers.smc_settings import Settings
 from jabc.samplers.smc_stage import Stage
+from jabc.samplers.smc_state import Evidence, State, init
 from jabc.samplers.smc_sweep import Plan, Walkers
 
 # A step that would keep less of the effective sample size is bridged by steps that keep more.
 _LEAST_SHARE, _BRIDGE_SHARE = 0.1, 0.2
 # Stages in a row in which no particle came below the tolerance.
 _MAX_IDLE_STAGES = 30
-
-
-class Evidence(NamedTuple):
-    log: Array
-    variance: Array
-
-
-class State(NamedTuple):
-    """`population`, `report`, `correlation` and `error` are the last complete generation's."""
-
-    salt: Array
-    observed_summary: Any
-    pending: Pending
-    # The tally of the generation's earlier rounds, and its next tolerance.
-    earlier_counts: Array
-    goal: Array
-    walkers: Walkers
-    plan: Plan
-    stage: Stage
-    num_idle_stages: Array
-    evidence: Evidence
-    first: Particles
-    population: Population
-    report: Report
-    correlation: Array
-    error: Array
-    # Whether the round that was closed last completed a generation.
-    has_news: Array
-    chains: Chains
-    stop_memory: Array
-    past_simulations: Array
-    stop_code: Array
-
-    @property
-    def done(self) -> Array:
-        return self.stop_code > 0
-
-
-def init(problem: Problem, settings: Settings, key: Array, observed: Any) -> State:
-    size = settings.num_particles
-    pending = first_pending(problem.prior, settings, settings.sweep_size)
-    blank = pending.particles.take(slice(size))
-    walkers = Walkers.of(blank, settings.simulations_per_particle)
-    population = blank.population(settings.dimension)
-    shapes = jax.eval_shape(lambda: smc_sweep.fit(settings, key, population, pending.tolerance))
-    fitted = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return State(
-        salt=generation.salt_of(key),
-        observed_summary=jax.tree.map(jnp.asarray, problem.summary(observed)),
-        pending=pending,
-        earlier_counts=generation.no_counts(),
-        goal=pending.tolerance,
-        walkers=walkers,
-        plan=Plan(blank, jnp.zeros(size), jnp.zeros(size, jnp.int32)),
-        stage=Stage.begin(settings, walkers, fitted, jnp.zeros(size, bool)),
-        num_idle_stages=jnp.int32(0),
-        evidence=Evidence(jnp.zeros(()), jnp.zeros(())),
-        first=blank,
-        population=population,
-        report=Report.none(settings.distance_shape),
-        correlation=jnp.zeros(()),
-        error=jnp.zeros(()),
-        has_news=jnp.array(False),
-        chains=Chains.empty(settings),
-        stop_memory=jnp.full(len(settings.stops), jnp.nan, float),
-        past_simulations=jnp.zeros(()),
-        stop_code=jnp.int32(0),
-    )
 
 
 def source(settings: Settings, state: State) -> Source:
@@ -139,7 +69,7 @@ def _take_sweep(settings: Settings, state: State) -> State:
 
 
 def _take_further_simulations(settings: Settings, state: State) -> State:
-    """A particle of the first generation keeps its hit, and gains M − 1 simulations as they fall."""
+    """A particle of the first generation keeps its hit, and gains M − 1 other simulations."""
     repeats = smc_sweep.outcome(settings, state.plan, state.pending).repeats
     repeats = repeats.at[:, 0].set(state.walkers.repeats[:, 0])
     return state._replace(walkers=state.walkers._replace(repeats=repeats))

@@ -52,11 +52,6 @@ def smc(
             `kernels.StudentMixture()`.
 
     The other arguments are those of `pmc`.
-
-    >>> import jax, jabc
-    >>> model = jabc.models.normal_mean()
-    >>> jabc.smc(jax.random.key(0), model, model.observed).stop_reason
-    'stable'
     """
     problem = problem_of(model)
     signature, stops = signature_of(problem, observed), stops_of(stop, schedule)

@@ -30,8 +30,8 @@ class SmcReporter(AbcReporter):
             diagnostics["thinning"] = thinning
         if correlation > self._limit:
             diagnostics["warnings"] = [
-                f"The moves left the particles correlated with where they began ({correlation:.2f}),"
-                " so the sample is worth less than its effective size, and separate modes may have"
-                " the wrong shares. Try another kernel, or jabc.pmc."
+                "The moves left the particles correlated with where they began"
+                f" ({correlation:.2f}), so the sample is worth less than its effective size, and"
+                " separate modes may have the wrong shares. Try another kernel, or jabc.pmc."
             ]
         return dataclasses.replace(posterior, diagnostics=diagnostics)

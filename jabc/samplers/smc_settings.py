@@ -1,6 +1,7 @@
 """The checked choices of a run with MCMC moves, with their defaults."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -44,11 +45,14 @@ class Settings(pmc_settings.Settings):
         return self.measures_change and not self.deterministic
 
     def batch_size(
-        self, requested: Any, signature: Signature, mesh: DeviceMesh | None = None, *budget: float
+        self,
+        requested: Any,
+        signature: Signature,
+        mesh: DeviceMesh | None = None,
+        max_simulations: float = math.inf,
     ) -> int:
-        usual = choose_batch_size(
-            requested, max(int(_BATCH_SHARE * self.sweep_size), 1), signature, mesh, *budget
-        )
+        share = max(int(_BATCH_SHARE * self.sweep_size), 1)
+        usual = choose_batch_size(requested, share, signature, mesh, max_simulations)
         return usual if requested is not None else min(usual, self.sweep_size)
 
     def describe(self) -> dict[str, Any]:
