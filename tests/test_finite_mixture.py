@@ -62,7 +62,7 @@ def test_two_groups_match_gibbs_and_new_data_compile_no_sampler():
 
 def test_a_run_on_other_data_is_refused():
     model = two_groups(0)
-    with pytest.raises(jabc.JabcError):
+    with pytest.raises(jabc.JabcError, match="built on other data"):
         jabc.pmc(KEY, model, two_groups(1).observed)
     shuffled = model.summary(model.observed[::-1])
     assert model.distance(shuffled, shuffled) == 0

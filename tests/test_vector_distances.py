@@ -37,7 +37,8 @@ def test_each_tolerance_adapts_on_its_own_scale(sampler, tmp_path):
     path = tmp_path / "run.checkpoint"
     posterior = sampler(KEY, MODEL, OBSERVED, checkpoint=path)
     assert posterior.stop_reason == "stable"
-    assert np.all(posterior.tolerance / UNITS < 0.35)
+    assert posterior.tolerance[1] / posterior.tolerance[0] == pytest.approx(1000, rel=0.2)
+    assert_moments(posterior, "theta", 0.5, 0.5**0.5, bias=0.03)
     assert np.all(np.diff([record.tolerance for record in posterior.history], axis=0) <= 0)
     assert_exact(posterior)
     resumed = sampler(KEY, MODEL, OBSERVED, checkpoint=path)

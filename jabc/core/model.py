@@ -19,6 +19,13 @@ class OutsideJax:
     deterministic: bool = False
 
 
+class CheckedDistance:
+    """The base of distances that can name what is wrong with the observed data before a run."""
+
+    def _check_observed(self, summary: Any) -> None:
+        """Raise where compiled code could only give NaN."""
+
+
 class Model:
     """A prior, a simulator, and the way to compare simulated with observed data.
 

@@ -11,16 +11,20 @@ from jax import Array
 from jabc.core import kde
 from jabc.core.arguments import real_number
 from jabc.core.bundle import set_field, traced_fields
-from jabc.distances._samples import Sample, require_spread, samples
+from jabc.distances._samples import BetweenSamples, Sample, require_spread, samples
 
 
 @dataclass(frozen=True)
-class WithBandwidth:
+class WithBandwidth(BetweenSamples):
     bandwidth: float | None = None
 
     def __post_init__(self) -> None:
         if self.bandwidth is not None:
             set_field(self, "bandwidth", real_number("bandwidth", self.bandwidth))
+
+    def _check_observed(self, summary: Any) -> None:
+        super()._check_observed(summary)
+        self._samples(summary, summary, on_a_line=False)
 
     def _samples(self, simulated: Any, observed: Any, on_a_line: bool) -> tuple[Sample, Sample]:
         name = type(self).__name__

@@ -9,6 +9,7 @@ from jax import Array
 
 from jabc.core.arguments import whole_number
 from jabc.core.errors import JabcError
+from jabc.core.model import CheckedDistance
 
 
 def pad(values: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,6 +89,12 @@ def samples(simulated: Any, observed: Any, *, on_a_line: str = "") -> tuple[Samp
             " Use Energy or MMD."
         )
     return first, second
+
+
+class BetweenSamples(CheckedDistance):
+    def _check_observed(self, summary: Any) -> None:
+        if not samples(summary, summary)[1].mask.any():
+            raise JabcError("The observed sample is empty: its mask is false in every row.")
 
 
 def require_spread(name: str, observed: Sample) -> None:

@@ -11,13 +11,13 @@ from jax import Array
 from jabc.core import geometry, kde, weights
 from jabc.core.bundle import traced_fields
 from jabc.distances._densities import WithBandwidth
-from jabc.distances._samples import Sample, samples
+from jabc.distances._samples import BetweenSamples, Sample, samples
 
 _MEDIAN_POINTS = 128
 
 
 @dataclass(frozen=True)
-class Wasserstein:
+class Wasserstein(BetweenSamples):
     """∫ |F − G| of two samples on a line: how far, on average, the points must move to agree."""
 
     def __call__(self, simulated: Any, observed: Any) -> Array:
@@ -25,7 +25,7 @@ class Wasserstein:
 
 
 @dataclass(frozen=True)
-class Energy:
+class Energy(BetweenSamples):
     """(2·E|X − Y| − E|X − X′| − E|Y − Y′|)^½ over all pairs of points, in any dimension."""
 
     def __call__(self, simulated: Any, observed: Any) -> Array:

@@ -26,7 +26,7 @@ from jabc.models._mixture_prior import (
     warn_if_too_narrow,
     widened,
 )
-from jabc.models._mixture_summary import distance_to_own_data, summary_about
+from jabc.models._mixture_summary import DistanceToOwnData, summary_about
 from jabc.models._relabelling import relabelled
 from jabc.results.posterior import Posterior
 
@@ -187,7 +187,7 @@ def finite_mixture(
             warn_if_too_narrow(priors["variances"], fit.means, fit.variances - noise)
         # Spreads say nothing more if every component has the same known variance.
         with_spreads = "variances" not in known or np.ptp(known["variances"]) > 0
-        summary, distance = summary_about(fit, data, bool(with_spreads)), distance_to_own_data
+        summary, distance = summary_about(fit, data, bool(with_spreads)), DistanceToOwnData()
     return FiniteMixture(
         ordered_prior(priors, groups),
         Partial(_simulate, len(data), known, errors),

@@ -9,6 +9,7 @@ So a sample is set far back if it fails a test of its shape, or lacks a componen
 """
 
 import itertools
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jabc.core.errors import JabcError
+from jabc.core.model import CheckedDistance
 from jabc.models._mixture_fit import Fit
 from jabc.models._mixture_shape import ShapeTest
 
@@ -94,8 +97,18 @@ def summary_about(fit: Fit, data: np.ndarray, with_spreads: bool) -> Partial:
     return Partial(_summarise, fit, others @ matrix, _statistics(np, fit, rows, data), test)
 
 
-def distance_to_own_data(simulated: Array, observed: Array) -> Array:
+@dataclass(frozen=True)
+class DistanceToOwnData(CheckedDistance):
     """Euclidean; NaN for other observed data, about which the summary may say next to nothing."""
-    is_own = jnp.all(jnp.abs(observed) < _SAME_DATA)
-    gaps = jnp.clip(simulated - observed, -1e18, 1e18)
-    return jnp.where(is_own, jnp.sqrt(jnp.sum(gaps**2)), jnp.nan)
+
+    def __call__(self, simulated: Array, observed: Array) -> Array:
+        is_own = jnp.all(jnp.abs(observed) < _SAME_DATA)
+        gaps = jnp.clip(simulated - observed, -1e18, 1e18)
+        return jnp.where(is_own, jnp.sqrt(jnp.sum(gaps**2)), jnp.nan)
+
+    def _check_observed(self, summary: Any) -> None:
+        if not np.all(np.abs(np.asarray(summary)) < _SAME_DATA):
+            raise JabcError(
+                "This mixture's summary was built on other data. Make the model with"
+                " finite_mixture(observed, ...)."
+            )

@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jabc import distances
 from jabc.core import tolerances
 from jabc.core.errors import FLOAT64_ADVICE, JabcError, JabcWarning
 from jabc.core.generation import Pending, Tally
-from jabc.distances._densities import WithBandwidth
-from jabc.distances._samples import require_spread, samples
 from jabc.results.posterior import Posterior
 from jabc.results.wording import Caution, cautions
 
@@ -25,17 +22,6 @@ def _all_failed(tally: Tally) -> JabcError:
         " the summary and the distance on one draw and the observed data, or narrow the prior to"
         " where they work."
     )
-
-
-def check_observed_sample(distance: Any, summary: Any) -> None:
-    """Compiled, a distance between samples could only give NaN for an empty or constant one."""
-    if not isinstance(distance, WithBandwidth | distances.Wasserstein | distances.Energy):
-        return
-    _, observed = samples(summary, summary)
-    if not observed.mask.any():
-        raise JabcError("The observed sample is empty: its mask is false in every row.")
-    if isinstance(distance, WithBandwidth) and distance.bandwidth is None:
-        require_spread(type(distance).__name__, observed)
 
 
 def check_prior_draws(tally: Tally) -> None:

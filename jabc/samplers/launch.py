@@ -13,7 +13,7 @@ from jabc.core.algorithm import Algorithm, Job
 from jabc.core.arguments import random_key
 from jabc.core.errors import JabcError
 from jabc.core.inspection import Signature
-from jabc.core.model import Problem
+from jabc.core.model import CheckedDistance, Problem
 from jabc.core.observed import check_summary, conform
 from jabc.results.files import check_writable
 from jabc.results.posterior import Posterior
@@ -60,7 +60,8 @@ def launch(
     def begin(checkpoint: Checkpoint | None) -> Run:
         fresh = compiled.init(job, observed)
         check_summary(fresh.observed_summary)
-        diagnosis.check_observed_sample(job.problem.open().distance, fresh.observed_summary)
+        if isinstance(distance := job.problem.open().distance, CheckedDistance):
+            distance._check_observed(fresh.observed_summary)
         if checkpoint is None:
             return Run(fresh)
         summary = fresh.observed_summary
