@@ -25,6 +25,7 @@ from support import (
 
 import jabc
 from jabc import JabcError, JabcWarning
+from jabc.core.population import Generation, Population
 from jabc.core.prior import Prior
 from jabc.kernels import DirichletMove, RandomWalk
 from jabc.samplers import smc_sweep
@@ -210,6 +211,37 @@ def test_resampling_is_fair_and_keeps_families():
         assert np.all(np.abs(counts - 50 * shares) < 1)
         np.testing.assert_array_equal(np.asarray(ancestors)[new.originals], ancestors)
         assert len(set(new.originals.tolist())) == np.count_nonzero(counts)
+
+
+def test_effective_size_ignores_hits_of_an_earlier_tolerance():
+    rng = np.random.default_rng(0)
+    repeats = np.where(rng.random((1000, 50)) < 0.02, 0.1 * rng.random((1000, 50)), np.inf)
+    repeats[:, 0] = 0.1 * rng.random(1000)
+    repeats[:30, 1:] = np.minimum(repeats[:30, 1:], 1.5)
+    fields = dict.fromkeys(Generation._fields)
+    population = Population(None, None, np.full(1000, 1e-3), repeats[:, 0], None)
+    shown = fields | {"tolerance": 0.1, "population": population, "repeats": jnp.array(repeats)}
+    tolerance = float(jabc.schedules.EffectiveSize(0.5).next_tolerance(Generation(**shown)))
+    kept = np.sum(repeats <= tolerance, axis=1) / np.sum(repeats <= 0.1, axis=1)
+    assert kept.sum() ** 2 / (kept @ kept) == pytest.approx(500, rel=0.01)
+
+
+def test_draws_on_the_edge_of_the_prior_keep_their_share():
+    model = jabc.Model({"theta": dist.Gamma(0.001, 0.001)}, add_noise)
+    with pytest.warns(JabcWarning, match="correlated"):
+        posterior = jabc.smc(KEY, model, 0.0, schedule=Fixed([1.5, 0.3, 0.05]))
+    # Below 1, where the likelihood is nearly flat, the prior's CDF goes as θ^0.001.
+    assert_mean(posterior, posterior.particles["theta"] < 1e-30, 1e-30**0.001, bias=0.01)
+
+
+def test_a_vector_tolerance_that_one_element_cannot_reach_ends_the_run():
+    def distance(simulated, observed):
+        return 0.5, abs(simulated - observed)
+
+    model = jabc.Model({"theta": dist.Normal(0.0, 1.0)}, add_noise, distance=distance)
+    options = {"schedule": Fixed([[1, 2], [0.2, 1]]), "kernel": RandomWalk(), "num_particles": 200}
+    posterior = jabc.smc(KEY, model, 1.0, **options)
+    assert (posterior.stop_reason, posterior.tolerance.tolist()) == ("stalled", [1, 2])
 
 
 @dataclasses.dataclass(frozen=True)

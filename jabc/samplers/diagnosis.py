@@ -54,6 +54,11 @@ def check_weights(weights: np.ndarray) -> None:
 def no_population(reason: str, pending: Pending, tally: Tally) -> JabcError:
     if 0 < tally.failed == tally.used:
         return _all_failed(tally)
+    if int(pending.number) > 1:
+        return JabcError(
+            f"The run ended ({reason}) before the first particles had all their simulations. Raise"
+            " the budget, or lower simulations_per_particle."
+        )
     if np.isfinite(np.asarray(pending.tolerance)).any() and not int(pending.min_draws):
         tolerance = tolerances.text(pending.tolerance)
         outcome = f"only {tally.accepted:,} were within the tolerance {tolerance}"

@@ -156,12 +156,14 @@ def _begin_stage(settings: Settings, state: State, key: Array) -> State:
     kept = weights.effective_size(merged * survival(state.goal)) / weights.effective_size(merged)
     bridge = judging.tolerance_keeping(settings, population, old, _BRIDGE_SHARE)
     tolerance = jnp.where(kept < _LEAST_SHARE, jnp.maximum(state.goal, bridge), state.goal)
-    is_idle = ~jnp.any(survival(tolerance) > 0)
+    is_stuck = jnp.all(tolerance >= old) & jnp.any(old > state.goal)
+    is_idle = is_stuck | ~jnp.any(survival(tolerance) > 0)
     tolerance = jnp.where(is_idle, old, tolerance)
     ratios = survival(tolerance)
     mean = ratios.mean()
     evidence = Evidence(
-        state.evidence.log + jnp.log(mean),
+        # The populations that had no survivor count too.
+        state.evidence.log + jnp.log(mean / jnp.where(is_idle, 1, 1 + state.num_idle_stages)),
         state.evidence.variance + jnp.sum((merged * (ratios / mean - 1)) ** 2),
     )
     fit_key, resampling_key = jax.random.split(key)
@@ -213,10 +215,10 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
         settings, state.walkers, _is_at_target(settings, state.pending.tolerance)
     )
     is_over = jnp.where(thinning > 0, stage.num_sweeps >= thinning, is_mixed)
+    is_too_long = Tally(*state.earlier_counts).simulations > generation.MAX_PROPOSALS
+    is_hopeless = stage.is_hopeless(settings) | is_too_long
     is_over = jnp.where(number < len(steps), number == len(steps) - 1, is_over)
-    state = _give_up_if(
-        settings, state, ~is_over & stage.is_hopeless(settings), settings.hopeless_reason
-    )
+    state = _give_up_if(settings, state, ~is_over & is_hopeless, settings.hopeless_reason)
     stage_key, sweep_key = streams.derive(fit_key, jnp.arange(2))
     state = _if(is_over, _end_stage, settings, state, stage_key)
 

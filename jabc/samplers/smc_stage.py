@@ -35,6 +35,8 @@ class Stage(NamedTuple):
     first_scores: Array
     # For each coordinate, the lowest correlation so far with where the particles began.
     correlations: Array
+    # Whether they began at enough different points for that to mean anything.
+    is_varied: Array
     has_moved: Array
     # Candidates that came within the tolerance. Unlike the particles, none is another's copy.
     witnesses: Particles
@@ -53,6 +55,7 @@ class Stage(NamedTuple):
             landmarks=landmarks,
             first_scores=_scores(coordinates, landmarks),
             correlations=jnp.ones(settings.dimension),
+            is_varied=jnp.count_nonzero(walkers.merged_weights) >= min(10, len(coordinates) // 4),
             has_moved=jnp.zeros(len(coordinates), bool),
             witnesses=walkers.particles,
             num_witnesses=jnp.int32(0),
@@ -91,15 +94,15 @@ class Stage(NamedTuple):
             self.num_moves >= jnp.where(is_chain, 2.0, 1.0) * (6 + 3 * settings.dimension) * size
         )
         has_witnesses = self.num_witnesses >= (size if settings.needs_witnesses else 0)
-        return (is_mixed | has_tried) & has_witnesses
+        return ((is_mixed & self.is_varied) | has_tried) & has_witnesses
 
     def is_hopeless(self, settings: Settings) -> Array:
-        proposals = self.num_sweeps.astype(float) * settings.sweep_size
+        proposals = self.num_sweeps.astype(float) * settings.num_particles
         return (
             (proposals * settings.hopeless_rate(is_first=False) > self.num_moves + PATIENCE)
             | (
                 self.num_sweeps * _SIMULATED_SHARE * settings.num_particles
                 > self.num_candidates + PATIENCE
             )
-            | (proposals > MAX_PROPOSALS / 2)
+            | (proposals > MAX_PROPOSALS)
         )

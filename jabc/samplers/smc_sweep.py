@@ -142,15 +142,17 @@ def plan(
     params, log_prior = jax.vmap(lambda x: prior.decode(x, settings.kernel.unconstrained))(
         coordinates
     )
-    log_ratio += log_prior - old.log_prior
+    # No move reaches the draws that are piled on the prior's edge, so they stay, and only their
+    # simulations are renewed.
+    is_piled = ~jnp.isfinite(old.log_prior)
+    log_ratio = jnp.where(is_piled, 0, log_ratio + log_prior - old.log_prior)
     uniform = jax.random.uniform(uniform_key, log_ratio.shape)
     thresholds = uniform * walkers.counts(tolerance) * jnp.exp(-log_ratio)
-    # No move reaches the draws that are piled on the prior's edge, so none may leave them.
-    is_viable = jnp.isfinite(log_prior + old.log_prior)
+    is_viable = is_piled | jnp.isfinite(log_prior)
     is_viable &= thresholds < settings.simulations_per_particle
     new = Particles.of(old.distances, log_prior, coordinates, jax.vmap(prior.flatten)(params))
     return Plan.of(
-        old.with_rows(choose(is_viable, new.rows, old.rows)),
+        old.with_rows(choose(is_viable & ~is_piled, new.rows, old.rows)),
         jnp.where(is_viable, thresholds, jnp.inf),
     )
 
@@ -166,4 +168,5 @@ def outcome(settings: Settings, planned: Plan, pending: Pending) -> Walkers:
 
 def accept(walkers: Walkers, candidates: Walkers, is_taken: Array) -> Walkers:
     mixed = jax.tree.map(lambda new, old: choose(is_taken, new, old), candidates, walkers)
-    return mixed._replace(originals=originals(mixed.originals))
+    labels = jnp.where(jnp.isfinite(mixed.particles.log_prior), mixed.originals, walkers.originals)
+    return mixed._replace(originals=originals(labels))

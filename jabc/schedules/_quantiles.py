@@ -89,7 +89,8 @@ class EffectiveSize(Schedule):
         wanted = self.share * weights.effective_size(shares)
 
         def is_too_small(tolerance: Array) -> Array:
-            kept = shares_per_hit * jnp.sum(repeats <= tolerance, axis=1)
+            hits = repeats <= jnp.minimum(tolerance, generation.tolerance)
+            kept = shares_per_hit * jnp.sum(hits, axis=1)
             return weights.effective_size(kept) < wanted
 
         return jnp.minimum(weights.search(is_too_small, repeats.dtype), generation.tolerance)
