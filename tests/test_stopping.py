@@ -113,7 +113,7 @@ def test_small_mode_is_noticed_under_noise():
         return jnp.where(jnp.abs(params["theta"] - 2) < 0.03, 0, 5) + 0.3 * jax.random.normal(key)
 
     model = jabc.Model(NORMAL, simulator)
-    for seed in range(5):
+    for seed in range(20):
         posterior = jabc.pmc(jax.random.key(seed), model, 0.0)
         assert np.abs(posterior.particles["theta"] - 2).max() <= 0.03001
 

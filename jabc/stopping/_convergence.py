@@ -12,6 +12,8 @@ from jabc.core.bundle import set_field, traced_fields
 from jabc.core.population import Generation
 from jabc.stopping._base import Stop
 
+_FEWEST_FAR = 0.03
+
 
 @traced_fields
 @dataclass(frozen=True)
@@ -44,6 +46,9 @@ class Stable(Stop):
         unchanged = (generation.number >= 3) & (generation.quantile > self.threshold)
         if not self.safeguards:
             return unchanged, memory
+        # The last few particles of a false mode escape every test, but lie far beyond the others.
+        is_far = generation.population.distances > generation.tolerance / 2
+        unchanged &= is_far.mean() > _FEWEST_FAR
         # Each false alarm doubles the run's cost, so one that follows a quiet spell must be louder.
         level = jnp.where(jnp.isnan(memory), dependence.LEVEL, dependence.STRICT_LEVEL)
         dependent = generation.independence < level
