@@ -1,13 +1,14 @@
 """Every sampler, schedule and stop on the harder models. Name some models to run only those."""
 
 import sys
+import time
 import warnings
 
 import jax
 import mixtures
 import numpy as np
 import stellar_masses
-from common import heading, timed
+from common import heading
 
 import jabc
 from jabc import kernels, schedules, stopping
@@ -54,7 +55,7 @@ def recipes(model, tolerances):
     yield "smc", jabc.smc, {}
     walk = {"kernel": kernels.RandomWalk(), "simulations_per_particle": 4}
     yield "smc, RandomWalk(), M = 4", jabc.smc, walk
-    if isinstance(model, type(jabc.models.finite_mixture())):
+    if hasattr(model, "relabel"):
         yield "smc, DirichletMove(0.9)", jabc.smc, {"kernel": kernels.DirichletMove(0.9)}
     yield "mcmc", jabc.mcmc, {"tolerance": tolerances[-1], "num_samples": 4}
     yield "rejection", jabc.rejection, {"num_simulations": BUDGET // 4}
@@ -62,15 +63,17 @@ def recipes(model, tolerances):
 
 def compare(model, error):
     def run(sampler, seed, options):
-        key = jax.random.key(seed)
-        return timed(sampler, key, model, model.observed, max_simulations=BUDGET, **options)
+        key, start = jax.random.key(seed), time.process_time()
+        posterior = sampler(key, model, model.observed, max_simulations=BUDGET, **options)
+        return time.process_time() - start, posterior
 
     tolerances = [each.tolerance for each in run(jabc.pmc, 0, {})[1].history]
     for name, sampler, options in recipes(model, tolerances):
-        seconds, runs = zip(*(run(sampler, seed, options) for seed in SEEDS), strict=True)
+        (cold, *warm), runs = zip(*(run(sampler, seed, options) for seed in SEEDS), strict=True)
         print(
             f"  {name:<26} {np.median([each.num_simulations for each in runs]):>9,.0f} simulations,"
-            f" error {np.median([error(each) for each in runs]):.2f}, {np.median(seconds):.2f} s,"
+            f" error {np.median([error(each) for each in runs]):.2f},"
+            f" CPU {np.mean(warm):.2f} s warm and {cold:.0f} s cold,"
             f" {sorted({each.stop_reason for each in runs})}",
             flush=True,
         )
