@@ -134,3 +134,19 @@ def test_keplerian_refuses_bad_data(change, message):
     good = {"time": np.arange(10.0), "velocity": np.arange(10.0), "error": np.ones(10)}
     with pytest.raises(jabc.JabcError, match=message):
         models.keplerian(**(good | change))
+
+
+def test_a_second_false_minimum_is_left_too():
+    model = models.local_mode(second_minimum=True)
+    assert float(model.simulator(None, {"theta": 15.0})) == pytest.approx(25 - 50)
+    for seed in range(10):
+        posterior = jabc.pmc(jax.random.key(seed), model, model.observed)
+        assert posterior.weights[np.abs(posterior.particles["theta"] - 3) < 0.01].sum() > 0.99
+
+
+def test_a_hundred_particles_end_with_a_warning():
+    model = models.beta_binomial()
+    for seed in range(5):
+        with pytest.warns(jabc.JabcWarning, match="Use more particles"):
+            posterior = jabc.pmc(jax.random.key(seed), model, model.observed, num_particles=100)
+        assert abs(posterior.mean()["p"] - 31 / 102) < 4 * 0.0453 / posterior.ess**0.5

@@ -2,6 +2,9 @@
 
 import dataclasses
 import math
+import shutil
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +31,7 @@ from jabc import JabcError, JabcWarning
 from jabc.core.population import Generation, Population
 from jabc.core.prior import Prior
 from jabc.kernels import DirichletMove, RandomWalk
-from jabc.samplers import smc_sweep
+from jabc.samplers import checkpoint_file, smc_sweep
 from jabc.schedules import Fixed
 
 TOLERANCES = Fixed([1.5, 0.7, 0.3])
@@ -115,6 +118,17 @@ def test_batches_devices_checkpoints_and_the_pure_layer_change_no_draw(tmp_path)
     assert result.num_simulations == whole.num_simulations
     kept = result.particles["theta"][result.weights > 0]
     np.testing.assert_allclose(kept, whole.particles["theta"], atol=1e-4)
+
+
+def test_a_stored_checkpoint_resumes_between_two_sweeps(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "fixtures" / "format-1-smc.checkpoint", tmp_path)
+    stored = checkpoint_file.read(Path(path)).history
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model's code or the version of JAX")
+        posterior = jabc.smc(KEY, gaussian(), 1.0, schedule=TOLERANCES, checkpoint=path)
+    assert (len(stored), len(posterior.history)) == (2, 3)
+    np.testing.assert_array_equal(posterior.history[1].weights, stored[1].weights)
+    assert_gaussian(posterior)
 
 
 def test_host_simulator_with_failures_is_called_as_often_as_is_said():
