@@ -28,7 +28,7 @@ def moment_error(means, sds):
 
 
 def stars():
-    model, mean, sd = stellar_masses.case()
+    model, mean, sd = stellar_masses.case(num_stars=200)
     (name,) = model.prior
     return model, moment_error({name: mean}, {name: sd})
 
