@@ -8,6 +8,7 @@ from jabc.models._gaussian_mixture import gaussian_mixture
 from jabc.models._keplerian import keplerian
 from jabc.models._local_mode import local_mode
 from jabc.models._lotka_volterra import lotka_volterra
+from jabc.models._sbibm import sbibm
 from jabc.models._stellar_masses import stellar_masses
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "local_mode",
     "lotka_volterra",
     "normal_mean",
+    "sbibm",
     "stellar_masses",
 ]

@@ -54,6 +54,24 @@ def solve_populations(
     return jnp.stack([states.real, states.imag], axis=-1)
 
 
+def solve_evenly(
+    field: Field, initial: tuple[Array, Array], *, interval: float, num_times: int, num_steps: int
+) -> tuple[Array, Array]:
+    """x and y, of any sign, at times 0, `interval`, ..., with `num_steps` from each to the next."""
+    step = jnp.asarray(interval / num_steps, float)
+
+    def advance(_: Array, state: Array) -> Array:
+        return lax.complex(*_runge_kutta(field, state.real, state.imag, step))
+
+    def to_next_time(state: Array, _: None) -> tuple[Array, Array]:
+        state = lax.fori_loop(0, num_steps, advance, state)
+        return state, state
+
+    start = lax.complex(*(jnp.asarray(each, step.dtype) for each in initial))
+    states = jnp.append(start, lax.scan(to_next_time, start, length=num_times - 1)[1])
+    return states.real, states.imag
+
+
 def _runge_kutta(field: Field, x: Array, y: Array, step: Array) -> tuple[Array, Array]:
     dx1, dy1 = field(x, y)
     dx2, dy2 = field(x + step / 2 * dx1, y + step / 2 * dy1)
