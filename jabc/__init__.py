@@ -4,7 +4,17 @@ The names in `__all__`, and those in the `__all__` of the modules among them, ar
 Everything else is private.
 """
 
-from jabc import distances, functional, kernels, models, rv, schedules, stopping
+from jabc import (
+    adjustments,
+    distances,
+    functional,
+    kernels,
+    models,
+    rv,
+    schedules,
+    stopping,
+    summaries,
+)
 from jabc.backends.host.pool import WorkerPool
 from jabc.backends.host.simulator import HostSimulator
 from jabc.core.errors import JabcError, JabcWarning
@@ -26,6 +36,7 @@ __all__ = [
     "Table",
     "WorkerPool",
     "aais",
+    "adjustments",
     "distances",
     "functional",
     "kernels",
@@ -39,4 +50,5 @@ __all__ = [
     "schedules",
     "smc",
     "stopping",
+    "summaries",
 ]

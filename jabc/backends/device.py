@@ -48,7 +48,7 @@ def fill(
         return batch, jax.lax.cond(
             state.pending.number > 0,
             lambda: simulate(simulator_keys, params, state.observed_summary),
-            lambda: jnp.zeros((indices.size, *state.pending.tolerance.shape)),
+            lambda: jnp.zeros((indices.size, *state.pending.score_shape)),
         )
 
     spread_draw = draw if layout.mesh is None else layout.mesh.spread(draw)

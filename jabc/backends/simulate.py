@@ -47,7 +47,7 @@ def simulate(model: Model, key: Array, params: Mapping[str, Any]) -> Any:
 
     A host simulator's rejected draws are NaN.
     """
-    problem = problem_of(model)
+    problem = problem_of(model, allows_learners=True)
     arrays = _checked(problem.prior, params)
     keys = _keys(random_key(key), np.arange(len(next(iter(arrays.values()))), dtype=np.int32))
     if isinstance(problem.simulator, HostSimulator):

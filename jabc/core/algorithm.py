@@ -39,6 +39,8 @@ class Sample(NamedTuple):
     weights: Array
     log_evidence: Array
     log_evidence_error: Array
+    # Only in a run with a `Measure`.
+    features: Array | None = None
 
 
 class Algorithm(NamedTuple):

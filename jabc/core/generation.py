@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jabc.core import streams, tolerances, weights
+from jabc.core.measure import Measure
 from jabc.core.population import Population
 from jabc.core.prior import Prior
 
@@ -33,6 +34,8 @@ class Particles:
 
     rows: Array
     distance_shape: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    # The last columns, in a run with a `Measure`.
+    num_features: int = dataclasses.field(default=0, metadata={"static": True})
 
     @classmethod
     def of(
@@ -51,7 +54,11 @@ class Particles:
         return cls(jnp.broadcast_to(row, (*shape, width)), distance_shape)
 
     def with_rows(self, rows: Array) -> "Particles":
-        return Particles(rows, self.distance_shape)
+        return Particles(rows, self.distance_shape, self.num_features)
+
+    def with_room_for(self, num_features: int) -> "Particles":
+        room = jnp.zeros((*self.rows.shape[:-1], num_features), self.rows.dtype)
+        return Particles(jnp.concatenate([self.rows, room], -1), self.distance_shape, num_features)
 
     def take(self, index: Any) -> "Particles":
         return self.with_rows(self.rows[index])
@@ -72,7 +79,11 @@ class Particles:
         return self.rows[..., self._num_distances + 1 : self._num_distances + 1 + dimension]
 
     def values(self, dimension: int) -> Array:
-        return self.rows[..., self._num_distances + 1 + dimension :]
+        return self.rows[..., self._num_distances + 1 + dimension : -self.num_features or None]
+
+    @property
+    def features(self) -> Array | None:
+        return self.rows[..., -self.num_features :] if self.num_features else None
 
     def population(self, dimension: int, shares: Array | None = None) -> Population:
         """With equal weights by default."""
@@ -119,6 +130,8 @@ class Pending(NamedTuple):
     particles: Particles
     # The tally as one vector, which costs one kernel and one transfer.
     counts: Array
+    # With one, the back end returns each draw's features, and not its distance.
+    measure: Measure | None = None
 
     @classmethod
     def first(
@@ -138,6 +151,11 @@ class Pending(NamedTuple):
     @property
     def tally(self) -> Tally:
         return Tally(*self.counts)
+
+    @property
+    def score_shape(self) -> tuple[int, ...]:
+        """Of what the back end returns for each draw."""
+        return self.tolerance.shape if self.measure is None else (self.particles.num_features,)
 
     @property
     def is_complete(self) -> Array:
@@ -242,6 +260,9 @@ def absorb(
     With a `count`, only so many rows are draws; the others are padding. With `by_index`, a draw
     is kept in the row of its own index, and not in the next free one.
     """
+    if pending.measure is not None:
+        batch = batch._replace(values=jnp.column_stack([batch.values, distances]))
+        distances = pending.measure(distances)
     tally, order = pending.tally, jnp.arange(len(distances), dtype=jnp.int32)
     is_draw = jnp.ones(len(distances), bool) if count is None else order < count
     is_within = is_draw & batch.is_valid & tolerances.within(distances, pending.tolerance)
@@ -266,7 +287,8 @@ def absorb(
         bad_prior_draws=is_draw & (pending.number == 1) & (batch.attempts > 1),
     )
     sums = jnp.stack([each.astype(jnp.int32) for each in counts]).sum(axis=1, dtype=jnp.int32)
-    return pending._replace(particles=new.with_rows(rows), counts=pending.counts + sums)
+    particles = pending.particles.with_rows(rows)
+    return pending._replace(particles=particles, counts=pending.counts + sums)
 
 
 def select_best(pending: Pending, size: int, least: Any = 0) -> tuple[Particles, Array, Array]:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jabc.core import tolerances
 from jabc.core.errors import JabcError
+from jabc.core.learners import FittedDistance, Summary
 from jabc.core.prior import Params, Prior
 from jabc.core.revision import revision
 
@@ -33,9 +34,11 @@ class Model:
         prior: A dict of NumPyro distributions, or a NumPyro model function without arguments.
         simulator: `simulator(key, params)` makes one data set, an array or a pytree, in JAX.
             Wrap any other code in a `HostSimulator`; the next two may then be NumPy code as well.
-        summary: Reduces a data set to what is compared. By default, all of it.
+        summary: Reduces a data set to what is compared. By default, all of it. One of
+            `jabc.summaries` is learned from simulations.
         distance: `distance(simulated, observed)` compares two summaries. By default, Euclidean.
             It may return a vector, and each element then has a tolerance of its own.
+            `jabc.distances.Scaled()` and its like are fitted to simulations.
 
     Each function may be a `jax.tree_util.Partial`; new arrays in it then compile nothing.
     """
@@ -45,11 +48,19 @@ class Model:
         prior: Mapping[str, Any] | Callable[[], Any],
         simulator: Callable[..., Any],
         *,
-        summary: Callable[[Any], Any] | None = None,
-        distance: Callable[[Any, Any], Any] | None = None,
+        summary: Callable[[Any], Any] | Summary | None = None,
+        distance: Callable[[Any, Any], Any] | FittedDistance | None = None,
     ) -> None:
+        self._summary, self._distance = summary or whole, distance or euclidean
+        # What stands for the learners until they are fitted.
+        if isinstance(summary, Summary):
+            summary, distance = summary.features, distance if not callable(distance) else None
+        if isinstance(distance, FittedDistance):
+            distance = None
         functions = {"simulator": simulator, "summary": summary, "distance": distance}
         for name, function in functions.items():
+            if isinstance(function, type) and issubclass(function, Summary | FittedDistance):
+                raise JabcError(f"The {name} is a class. Call it: {function.__name__}().")
             if not callable(function) and (function is not None or name == "simulator"):
                 raise JabcError(f"The {name} must be a function, not {function!r}.")
         self._given_prior = prior
@@ -64,12 +75,12 @@ class Model:
         return self._problem.simulator
 
     @property
-    def summary(self) -> Callable[[Any], Any]:
-        return self._problem.summary
+    def summary(self) -> Any:
+        return self._summary
 
     @property
-    def distance(self) -> Callable[[Any, Any], Any]:
-        return self._problem.distance
+    def distance(self) -> Any:
+        return self._distance
 
     def __repr__(self) -> str:
         return f"Model({', '.join(site.name for site in self._problem.prior.sites)})"
@@ -93,7 +104,8 @@ class Problem(NamedTuple):
         """The distance of one simulated data set; NaN if the simulation failed."""
         summary = self.summary(data)
         distance = jnp.asarray(self.distance(summary, observed_summary), float)
-        distance = distance.reshape(tolerances.distance_shape(distance.shape))
+        if self.distance is not as_features:
+            distance = distance.reshape(tolerances.distance_shape(distance.shape))
         # A summary or a distance may hide a NaN, behind a comparison for instance.
         failed = ~jnp.isfinite(distance).all()
         if self.distance is not euclidean:
@@ -106,9 +118,19 @@ class Problem(NamedTuple):
         return self.compare(self.simulator(key, params), observed_summary)
 
 
-def problem_of(model: Any) -> Problem:
+def has_learners(model: Model) -> bool:
+    return isinstance(model.summary, Summary) or isinstance(model.distance, FittedDistance)
+
+
+def problem_of(model: Any, *, allows_learners: bool = False) -> Problem:
+    """With learners, the problem compares their features by the Euclidean distance."""
     if not isinstance(model, Model):
         raise JabcError(f"model must be a jabc.Model(prior, simulator), not {model!r}.")
+    if has_learners(model) and not allows_learners:
+        raise JabcError(
+            "This needs a fixed summary and distance, and the model's are still to be fitted. Pass"
+            " the model that jabc.summaries.train(key, model, observed) returns."
+        )
     problem = model._problem
     functions = model.prior, problem.simulator, problem.summary, problem.distance
     return problem._replace(revision=revision(*functions))
@@ -124,6 +146,11 @@ def whole(data: Any) -> Any:
 
 def _flatten(tree: Any) -> Array:
     return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def as_features(simulated: Any, observed: Any) -> Array:
+    """In place of a distance, it makes a back end return the flattened summaries."""
+    return _flatten(simulated)
 
 
 def euclidean(simulated: Any, observed: Any) -> Array:

@@ -4,8 +4,9 @@ A sample is an array with one row for each point, or a pair `(values, mask)` who
 for the rows that count. The distance of an empty sample is NaN, which a sampler rejects.
 """
 
+from jabc.core.learners import FittedDistance
 from jabc.distances._densities import L2, Hellinger
 from jabc.distances._samples import pad
 from jabc.distances._transport import MMD, Energy, Wasserstein
 
-__all__ = ["L2", "MMD", "Energy", "Hellinger", "Wasserstein", "pad"]
+__all__ = ["L2", "MMD", "Energy", "FittedDistance", "Hellinger", "Wasserstein", "pad"]

@@ -47,6 +47,7 @@ def num_draws(posterior: "Posterior") -> int:
 def num_bytes(posterior: "Posterior") -> int:
     samples: list[Any] = [posterior, *posterior.history]
     arrays = [array for each in samples for array in (each.weights, *each.particles.values())]
+    arrays += posterior.learned.values()
     row = sum(values[:1].nbytes for values in posterior.particles.values())
     return sum(np.asarray(array).nbytes for array in arrays) + (row + 8) * num_draws(posterior)
 
@@ -149,12 +150,17 @@ def _history(history: Sequence[GenerationRecord]) -> dict[str, "xarray.Dataset"]
     }
 
 
+def _learned(arrays: Mapping[str, Any]) -> "xarray.Dataset":
+    return _sample({name: np.asarray(each) for name, each in arrays.items()}, ())
+
+
 def groups(posterior: "Posterior") -> dict[str, "xarray.Dataset"]:
     return {
         "posterior": _draws(posterior),
         "particles": _sample(posterior.particles, ("particle",), posterior.weights),
         "run": _numbers({name: getattr(posterior, name) for name in RUN_FIELDS}, ()),
         **(_history(posterior.history) if posterior.history else {}),
+        **({"learned": _learned(posterior.learned)} if posterior.learned else {}),
     }
 
 

@@ -55,6 +55,7 @@ class Posterior:
         settings: The sampler and its choices, as text and numbers.
         diagnostics: The sampler's checks of itself, in JSON's terms. The sentences listed under
             "warnings" are repeated by every table and picture.
+        learned: The arrays of a learned summary or a fitted distance, by name.
         versions: Those of Python and of the packages that made the result.
     """
 
@@ -70,6 +71,7 @@ class Posterior:
     history: tuple[GenerationRecord, ...] = ()
     settings: dict[str, Any] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    learned: dict[str, np.ndarray] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=_versions)
 
     def __post_init__(self) -> None:

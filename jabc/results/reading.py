@@ -72,14 +72,19 @@ class _Reader:
         present = set(group)
         return {name: self._array(group, name) for name in names if name in present}
 
-    def _sample(self, group_name: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        group = _member(self._root, group_name)
-        weights, particles = self._array(group, "weight"), {}
+    def _named(self, group_name: str) -> dict[str, np.ndarray]:
+        group, arrays = _member(self._root, group_name), {}
         for entry in json.loads(group.attrs["parameters"]):
             values, dtype = self._array(group, entry["variable"]), np.dtype(entry["dtype"])
             _require(dtype.kind in "biuf", f"{entry['name']!r} does not hold numbers")
+            arrays[entry["name"]] = values.astype(dtype, copy=False)
+        return arrays
+
+    def _sample(self, group_name: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        weights = self._array(_member(self._root, group_name), "weight")
+        particles = self._named(group_name)
+        for values in particles.values():
             _require(values.shape[:1] == weights.shape, "particles and weights differ in number")
-            particles[entry["name"]] = values.astype(dtype, copy=False)
         return particles, weights
 
     def _history(self) -> tuple[GenerationRecord, ...]:
@@ -127,6 +132,7 @@ class _Reader:
             particles,
             weights,
             history=self._history(),
+            learned=self._named("learned") if "learned" in set(self._root) else {},
             **{name: _unwrap(value) for name, value in figures.items()},
             **{name: text[name] for name in layout.TEXT_FIELDS},
         )

@@ -16,6 +16,7 @@ from jabc.core import tolerances
 from jabc.core.arguments import standard_promotion, whole_number
 from jabc.core.errors import JabcError
 from jabc.core.generation import MAX_PROPOSALS, STALL_RATE
+from jabc.core.learners import Adjustment
 from jabc.core.limits import require_room
 from jabc.core.model import Model, problem_of
 from jabc.core.target import Target, inspect_target
@@ -25,6 +26,7 @@ from jabc.samplers import rejection as pure_rejection
 from jabc.samplers.aais_launch import launch_aais
 from jabc.samplers.budget import Budget
 from jabc.samplers.launch import Execution, launch
+from jabc.samplers.measuring import measuring_of
 from jabc.samplers.pmc import PMC
 from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
 
@@ -42,6 +44,7 @@ def pmc(
     kernel: kernels.Kernel | None = None,
     stop: StopLike = None,
     recycle: bool = True,
+    adjust: Adjustment | None = None,
     max_simulations: int | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
@@ -63,7 +66,8 @@ def pmc(
         stop: Replaces the default, `Stable() | Collapsed() | AcceptanceRate()`. A `Fixed`
             schedule has no default stop.
         recycle: Add earlier generations' draws that lie within the final tolerance.
-        max_simulations: Never exceeded.
+        adjust: One of `jabc.adjustments`, to correct the result for the tolerance that is left.
+        max_simulations: Never exceeded. Those that a summary or a distance is fitted on count.
         max_seconds: Not counting compilation.
         batch_size: Simulations run at once. It changes speed and memory, not the accepted draws.
         devices: JAX devices to spread each batch over, such as `jax.devices()`.
@@ -77,21 +81,22 @@ def pmc(
     >>> posterior.stop_reason
     'stable'
     """
-    problem = problem_of(model)
+    problem = problem_of(model, allows_learners=True)
     signature = signature_of(problem, observed)
+    measuring = measuring_of(model, observed, adjust, refits=True)
     stops = stops_of(stop, schedule)
     budget = Budget.of(max_simulations, max_seconds, stops)
     settings = make_settings(
         problem.prior, signature, num_particles, schedule, kernel, stops, recycle, budget.is_limited
     )
     first_draws = max(settings.first_draws, settings.num_particles)
-    budget.require(first_draws)
+    budget.require(first_draws, measuring.first_cost if measuring else 0)
     mesh = DeviceMesh.of(devices)
     batch_size = choose_batch_size(
         batch_size, settings.num_particles, signature, mesh, budget.max_simulations
     )
     execution = Execution(budget, batch_size, mesh, progress, checkpoint)
-    return launch(PMC, problem, signature, settings, key, observed, execution)
+    return launch(PMC, problem, signature, settings, key, observed, execution, measuring=measuring)
 
 
 @standard_promotion()
@@ -103,6 +108,7 @@ def rejection(
     num_particles: int = 1000,
     tolerance: float | Sequence[float] | None = None,
     num_simulations: int | None = None,
+    adjust: Adjustment | None = None,
     max_simulations: int | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
@@ -113,35 +119,36 @@ def rejection(
 
     Args:
         tolerance: Draw until `num_particles` lie within this distance.
-        num_simulations: Make this many draws, and keep the closest `num_particles`.
+        num_simulations: Make this many draws, and keep the closest `num_particles`. Those that a
+            summary or a distance is fitted on are made besides.
 
     The other arguments are those of `pmc`.
     """
     if (tolerance is None) == (num_simulations is None):
         raise JabcError("Give rejection exactly one of tolerance and num_simulations.")
-    problem = problem_of(model)
+    problem = problem_of(model, allows_learners=True)
+    measuring = measuring_of(model, observed, adjust, refits=False)
+    training = measuring.first_cost if measuring else 0
     num_particles = whole_number("num_particles", num_particles)
     budget = Budget.of(max_simulations, max_seconds)
     if num_simulations is None:
         tolerance, num_draws = tolerances.checked("tolerance", tolerance), 0
-        budget.require(num_particles)
+        budget.require(num_particles, training)
     else:
         num_draws = whole_number("num_simulations", num_simulations, minimum=num_particles)
         if num_draws > MAX_PROPOSALS:
             raise JabcError(f"num_simulations is limited to {MAX_PROPOSALS:,}; use pmc instead.")
-        budget.require(num_draws)
+        budget.require(num_draws, training)
         tolerance = math.inf
-        # A host back end stops at the last draw by itself, and its retries need room.
-        if not problem.is_on_host:
-            budget = Budget(num_draws, budget.max_seconds)
     signature, mesh = signature_of(problem, observed), DeviceMesh.of(devices)
     tolerances.require_shape("tolerance", tolerance, signature.distance_shape)
     # The ranks that weigh one distance against another are known only once all the draws are.
     prunes = num_draws > 0 and not signature.distance_shape
     require_room(problem.prior, num_particles if prunes else max(num_particles, num_draws))
-    batch_size = choose_batch_size(
-        batch_size, num_particles, signature, mesh, budget.max_simulations, num_draws
-    )
+    # A host back end stops at the last draw by itself, and its retries need room.
+    is_exact = num_draws > 0 and not problem.is_on_host
+    limit = num_draws if is_exact else budget.max_simulations
+    batch_size = choose_batch_size(batch_size, num_particles, signature, mesh, limit, num_draws)
     settings = pure_rejection.Settings(
         num_particles=num_particles,
         dimension=problem.prior.dimension,
@@ -153,8 +160,10 @@ def rejection(
         stall_rate=0.0 if budget.is_limited else STALL_RATE,
     )
     algorithm = pure_rejection.PRUNING if prunes else pure_rejection.KEEPING_ALL
-    execution = Execution(budget, batch_size, mesh, progress)
-    return launch(algorithm, problem, signature, settings, key, observed, execution)
+    execution = Execution(budget, batch_size, mesh, progress, exact_draws=num_draws * is_exact)
+    return launch(
+        algorithm, problem, signature, settings, key, observed, execution, measuring=measuring
+    )
 
 
 @standard_promotion()

@@ -32,7 +32,14 @@ class Budget:
     def is_limited(self) -> bool:
         return math.isfinite(min(self.max_simulations, self.max_seconds))
 
-    def require(self, first_draws: int) -> None:
+    def require(self, first_draws: int, training: int = 0) -> None:
+        if training and self.max_simulations < first_draws + training:
+            raise JabcError(
+                f"The budget of {self.max_simulations:,.0f} simulations is less than the"
+                f" {training:,} that the first fit needs plus the {first_draws:,} of the first"
+                " population. Raise max_simulations, or lower num_particles or the num_simulations"
+                " of the summary or the distance."
+            )
         if self.max_simulations < first_draws:
             raise JabcError(
                 f"The budget of {self.max_simulations:,.0f} simulations is less than the"

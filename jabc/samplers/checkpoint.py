@@ -45,6 +45,13 @@ def identify(job: Job) -> dict[str, Any]:
     }
 
 
+def refusal(path: Path, difference: str) -> JabcError:
+    return JabcError(
+        f"The checkpoint {path} is of a run with {difference}. Repeat that call to resume it, or"
+        " give another path to start afresh."
+    )
+
+
 class Checkpoint:
     def __init__(self, path: Path, identity: dict[str, Any], is_writer: bool) -> None:
         self._path, self.identity, self._is_writer = path, identity, is_writer
@@ -78,10 +85,7 @@ class Checkpoint:
         return saved
 
     def refusal(self, difference: str) -> JabcError:
-        return JabcError(
-            f"The checkpoint {self._path} is of a run with {difference}. Repeat that call to resume"
-            " it, or give another path to start afresh."
-        )
+        return refusal(self._path, difference)
 
     def restore(self, fresh: Any, saved: checkpoint_file.Contents) -> Run:
         """The saved run, with a state shaped as `fresh`."""

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,6 +22,9 @@ from jabc.samplers.run import NO_DRAWS, Run
 
 _SECONDS_PER_STEP = 0.2
 
+# Called between generations, with the simulations that are left.
+Interlude = Callable[[Run, float], Run]
+
 
 class Driver:
     def __init__(
@@ -32,7 +36,9 @@ class Driver:
         checkpoint: Checkpoint | None,
         run: Run,
         reporter: Reporter,
+        interlude: Interlude | None = None,
     ) -> None:
+        self._interlude = interlude
         self._job, self._backend, self._budget, self._bar = job, backend, budget, bar
         self._checkpoint, self._run = checkpoint, run
         self._has_unsaved_draws = False
@@ -56,7 +62,9 @@ class Driver:
             num_failed=self._run.num_failed,
             stop_reason=reason,
             history=self._run.history,
-            settings=self._settings.describe() | {"dtype": jnp.result_type(float).name},
+            settings=self._settings.describe()
+            | posterior.settings
+            | {"dtype": jnp.result_type(float).name},
         )
 
     def _loop(self) -> str:
@@ -106,3 +114,6 @@ class Driver:
             self._save()
         history = self._run.history if record is None else (*self._run.history, record)
         self._run = Run(state, NO_DRAWS, history)
+        if self._interlude is not None and not int(state.stop_code):
+            left = self._budget.max_simulations - self._run.num_simulations
+            self._run = self._interlude(self._run, left)

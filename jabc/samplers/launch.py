@@ -1,5 +1,7 @@
 """From checked arguments to a posterior: choose the back end, set the run up, and drive it."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,15 +15,16 @@ from jabc.core.algorithm import Algorithm, Job
 from jabc.core.arguments import random_key
 from jabc.core.errors import JabcError
 from jabc.core.inspection import Signature
-from jabc.core.model import CheckedDistance, Problem
+from jabc.core.model import CheckedDistance, Problem, as_features
 from jabc.core.observed import check_summary, conform
 from jabc.results.files import check_writable
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
-from jabc.samplers import compiled, diagnosis, resuming
+from jabc.samplers import checkpoint_file, compiled, diagnosis, resuming
 from jabc.samplers.budget import Budget
-from jabc.samplers.checkpoint import Checkpoint, identify
-from jabc.samplers.driver import Driver
+from jabc.samplers.checkpoint import Checkpoint, identify, refusal
+from jabc.samplers.driver import Driver, Interlude
+from jabc.samplers.measuring import Measuring, charged
 from jabc.samplers.reporter import AbcReporter, Reporter
 from jabc.samplers.run import Run
 
@@ -34,6 +37,8 @@ class Execution(NamedTuple):
     mesh: DeviceMesh | None
     progress: bool | None
     checkpoint: Any = None
+    # If not zero, the run ends with so many draws, not counting those made for a fit.
+    exact_draws: int = 0
 
 
 def launch(
@@ -45,8 +50,22 @@ def launch(
     observed: Any,
     execution: Execution,
     reporter: Callable[[Job], Reporter] = AbcReporter,
+    measuring: Measuring | None = None,
 ) -> Posterior:
     backend: Backend
+    spent = 0
+    if measuring is not None:
+        saved = _saved_with(measuring, execution.checkpoint)
+        left = execution.budget.max_simulations - settings.first_draws
+        measure, spent = measuring.begin(random_key(key), signature, left, saved)
+        if dataclasses.is_dataclass(settings):
+            size = measure.stages.targets.shape[1]
+            settings = dataclasses.replace(settings, summary_size=size)  # type: ignore[type-var]
+        problem = problem._replace(distance=as_features)
+        reporter = functools.partial(AbcReporter, measuring=measuring)
+    if execution.exact_draws:
+        budget = Budget(execution.exact_draws + spent, execution.budget.max_seconds)
+        execution = execution._replace(budget=budget)
     if problem.is_on_host:
         how = execution.batch_size, execution.mesh
         job, backend, observed = set_up(
@@ -62,15 +81,32 @@ def launch(
         check_summary(fresh.observed_summary)
         if isinstance(distance := job.problem.open().distance, CheckedDistance):
             distance._check_observed(fresh.observed_summary)
-        if checkpoint is None:
-            return Run(fresh)
+        if measuring is not None:
+            fresh = measuring.attach(fresh, measure)
+        run = Run(fresh) if checkpoint is None else resume(checkpoint, fresh)
+        return run if measuring is None else charged(run, spent)
+
+    def resume(checkpoint: Checkpoint, fresh: Any) -> Run:
         summary = fresh.observed_summary
         checkpoint.identity |= resuming.identify(problem, settings, observed, summary)
+        if measuring is not None:
+            checkpoint.identity["learning"] = measuring.identity
         return resuming.resume(checkpoint, fresh, settings, backend)
 
-    posterior = drive(job, backend, execution, begin, reporter(job))
+    interlude = None if measuring is None else functools.partial(measuring.refit, job)
+    posterior = drive(job, backend, execution, begin, reporter(job), interlude)
     diagnosis.warn_of_weak_result(posterior, settings)
     return posterior
+
+
+def _saved_with(measuring: Measuring, checkpoint: Any) -> checkpoint_file.Contents | None:
+    """Read before the first fit, which it spares."""
+    if checkpoint is None:
+        return None
+    saved = checkpoint_file.read(path := check_writable(checkpoint))
+    if saved is not None and saved.identity.get("learning") != measuring.identity:
+        raise refusal(path, resuming.OTHER_LEARNING)
+    return saved
 
 
 def drive(
@@ -79,6 +115,7 @@ def drive(
     execution: Execution,
     begin: Callable[[Checkpoint | None], Run],
     reporter: Reporter,
+    interlude: Interlude | None = None,
 ) -> Posterior:
     """Run any sampler. `begin` gives a new run, or the one that the checkpoint holds."""
     checkpoint = None
@@ -91,7 +128,8 @@ def drive(
         if checkpoint is not None:
             _require_same_progress(backend, run)
         compiled.prepare(job, backend, run.state, (execution.batch_size, execution.mesh))
-        return Driver(job, backend, execution.budget, bar, checkpoint, run, reporter).sample()
+        parts = execution.budget, bar, checkpoint, run, reporter, interlude
+        return Driver(job, backend, *parts).sample()
 
 
 def _require_same_progress(backend: Backend, run: Run) -> None:

@@ -203,11 +203,12 @@ def finalize(settings: Settings, state: State) -> Sample:
         particles, shares, log_evidence, error = recycling.recycle(
             archive, settings.kernel, report.tolerance, settings.dimension
         )
-        return Sample(particles.values(settings.dimension), shares, log_evidence, error)
-    shares = state.population.weights
-    num_draws = archive.num_draws[jnp.where(report.number == 1, 0, 1)]
-    error = recycling.evidence_error(shares[None], num_draws[None])
-    return Sample(state.population.values, shares, report.log_evidence, error)
+        values = particles.values(settings.dimension)
+        return Sample(values, shares, log_evidence, error, particles.features)
+    shares, latest = state.population.weights, jnp.where(report.number == 1, 0, 1)
+    error = recycling.evidence_error(shares[None], archive.num_draws[latest][None])
+    features = archive.particles.take(latest).features
+    return Sample(state.population.values, shares, report.log_evidence, error, features)
 
 
 PMC = Algorithm(init, source, absorb, close, finalize)

@@ -27,6 +27,10 @@ class Settings(NamedTuple):
     stall_rate: float
 
     @property
+    def first_draws(self) -> int:
+        return int(self.num_draws)
+
+    @property
     def reasons(self) -> tuple[str, ...]:
         return ("max_simulations" if self.finds_tolerance else "target_tolerance",)
 
@@ -82,7 +86,7 @@ def _absorb_and_prune(
     pending: Pending, batch: Batch, distances: Array, count: Any = None
 ) -> Pending:
     """Memory stays the same however many draws are rejected."""
-    is_full = pending.tally.accepted + distances.size > len(pending.particles.rows)
+    is_full = pending.tally.accepted + len(distances) > len(pending.particles.rows)
     pending = jax.lax.cond(is_full, _prune, lambda same: same, pending)
     return generation.absorb(pending, batch, distances, count)
 
@@ -102,13 +106,16 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
         log_evidence=jnp.log(rate),
     )
     population = particles.population(settings.dimension)
+    if pending.measure is not None:
+        state = state._replace(pending=pending._replace(particles=particles))
     return state._replace(population=population, report=report, stop_code=jnp.int32(1))
 
 
 def finalize(settings: Settings, state: State) -> Sample:
     rate = state.report.acceptance_rate
     error = jnp.sqrt((1 - rate) / (rate * state.pending.tally.used))
-    return Sample(state.population.values, state.population.weights, jnp.log(rate), error)
+    population, features = state.population, state.pending.particles.features
+    return Sample(population.values, population.weights, jnp.log(rate), error, features)
 
 
 KEEPING_ALL = Algorithm(init, generation.no_source, generation.absorb, close, finalize)

@@ -11,6 +11,7 @@ from jabc.core.generation import Tally
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.samplers import compiled, diagnosis
+from jabc.samplers.measuring import Measuring
 from jabc.samplers.run import Run
 
 
@@ -33,7 +34,8 @@ class AbcReporter:
 
     is_tempered = False
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, measuring: Measuring | None = None) -> None:
+        self._measuring = measuring
         self._job, self._prior = job, job.problem.open().prior
 
     def check(self, run: Run, step: Step) -> None:
@@ -61,10 +63,13 @@ class AbcReporter:
         sample = compiled.finalize(self._job, run.state)
         weights = np.asarray(sample.weights)
         diagnosis.check_weights(weights)
-        return Posterior(
+        posterior = Posterior(
             particles=self._prior.unflatten(np.asarray(sample.values)),
             weights=weights,
             tolerance=run.history[-1].tolerance,
             log_evidence=float(sample.log_evidence),
             log_evidence_error=float(sample.log_evidence_error),
         )
+        if self._measuring is None:
+            return posterior
+        return self._measuring.conclude(posterior, run, sample)

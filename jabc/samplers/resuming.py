@@ -16,9 +16,11 @@ from jabc.samplers.checkpoint import Checkpoint
 from jabc.samplers.pmc_settings import Settings
 from jabc.samplers.run import Run
 
+OTHER_LEARNING = "another learned summary or fitted distance, or with or without an adjustment"
 _NUM_WITNESSES = 8
 _MUST_MATCH = {
     "observed": "other data",
+    "learning": OTHER_LEARNING,
     "num_particles": "another num_particles",
     "kernel": "another kernel",
     "schedule": "another schedule",
@@ -38,6 +40,7 @@ def identify(problem: Problem, settings: Settings, observed: Any, summary: Any) 
     host_function = getattr(problem.simulator, "fn", None)
     return {
         "observed": fingerprint.of_arrays(observed),
+        "learning": None,
         "num_particles": settings.num_particles,
         "kernel": _text(settings.kernel),
         "schedule": "Fixed" if settings.is_fixed else _text(settings.schedule),
@@ -122,6 +125,9 @@ def _repeats_first_draws(fresh: Any, run: Run, backend: Backend) -> bool:
     found = _replay(
         backend, fresh._replace(pending=pending), num_simulations
     ).pending.particles.rows
+    if state.pending.measure is not None:
+        # Later stages have replaced the distances. The features say more.
+        found, expected = np.asarray(found)[:, 1:], expected[:, 1:]
     with np.errstate(invalid="ignore"):
         scale = np.nan_to_num(np.abs(expected), posinf=0).max(axis=0, initial=0)
         return bool(

@@ -15,6 +15,7 @@ from jabc.core.inspection import Signature
 from jabc.core.model import Model, problem_of
 from jabc.results.posterior import Posterior
 from jabc.samplers.budget import Budget
+from jabc.samplers.freezing import fitted_first
 from jabc.samplers.launch import Execution, launch
 from jabc.samplers.pmc_settings import StopLike, stops_of
 from jabc.samplers.smc import SMC
@@ -23,6 +24,7 @@ from jabc.samplers.smc_settings import Settings, make_settings
 
 
 @standard_promotion()
+@fitted_first
 def smc(
     key: Array,
     model: Model,
@@ -63,6 +65,7 @@ def smc(
 
 
 @standard_promotion()
+@fitted_first
 def mcmc(
     key: Array,
     model: Model,

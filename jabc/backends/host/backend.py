@@ -104,7 +104,7 @@ class HostBackend(Backend):
         batch = jax.tree.map(
             lambda leaf: np.zeros((self._rows, *leaf.shape[1:]), leaf.dtype), proposing.out_info[0]
         )
-        distances = np.zeros((self._rows, *state.pending.tolerance.shape), batch.log_prior.dtype)
+        distances = np.zeros((self._rows, *state.pending.score_shape), batch.log_prior.dtype)
         return [proposing, _absorb.lower(algorithm, state.pending, batch, distances, 0)]
 
     def advance(self, state: Any, max_simulations: float, seconds: float) -> Step | None:

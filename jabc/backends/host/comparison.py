@@ -19,7 +19,7 @@ from jabc.core import tolerances
 from jabc.core.bundle import Bundle, bundle
 from jabc.core.errors import JabcError
 from jabc.core.inspection import Signature, can_compile_comparison
-from jabc.core.model import OutsideJax, Problem, euclidean, whole
+from jabc.core.model import OutsideJax, Problem, as_features, euclidean, whole
 from jabc.core.observed import check_summary, conform
 
 _MAX_ROWS, _MAX_NUMBERS = 256, 2**16
@@ -67,15 +67,18 @@ class Comparison:
         with jax.enable_x64():
             self.observed = conform(observed, signature)
         self._summary, self._distance = problem.summary, problem.distance
-        self._target = _on_observed("summary", self._summary, self.observed)
-        self._flat_target = _checked_summary(self._target)
+        self.target = _on_observed("summary", self._summary, self.observed)
+        self._flat_target = _checked_summary(self.target)
         to_itself = self._distance_to_itself()
+        shape = np.shape(to_itself)
         self.signature = signature._replace(
             summary_size=self._flat_target.size,
-            distance_shape=tolerances.distance_shape(np.shape(to_itself)),
+            distance_shape=shape
+            if self._distance is as_features
+            else tolerances.distance_shape(shape),
         )
         self.problem = problem._replace(simulator=_nothing)
-        made = jax.tree.leaves([self._target, to_itself])
+        made = jax.tree.leaves([self.target, to_itself])
         self._is_compiled = any(isinstance(leaf, jax.Array) for leaf in made)
         if self._is_compiled:
             floats = jax.tree.map(lambda leaf: np.zeros_like(leaf, _inexact(leaf)), self.observed)
@@ -87,7 +90,9 @@ class Comparison:
     def _distance_to_itself(self) -> Any:
         if self._distance is euclidean:
             return 0.0
-        value = _on_observed("distance", self._distance, self._target, self._target)
+        if self._distance is as_features:
+            return self._flat_target
+        value = _on_observed("distance", self._distance, self.target, self.target)
         try:
             is_real = np.asarray(value).dtype.kind in "biuf"
         except ValueError:
@@ -114,10 +119,10 @@ class Comparison:
             return self._compiled(columns, observed_summary), {}
         count = len(columns[0])
         data = np.hstack([np.reshape(column, (count, -1)) for column in columns])
-        if self._summary is whole and self._distance is euclidean:
-            return _euclidean(data, self._flat_target), {}
-        is_euclidean = self._distance is euclidean
-        shape = self._flat_target.shape if is_euclidean else self.signature.distance_shape
+        is_flat = self._distance is euclidean or self._distance is as_features
+        if self._summary is whole and is_flat:
+            return self._scores(data), {}
+        shape = self._flat_target.shape if is_flat else self.signature.distance_shape
         found = np.full((count, *shape), np.nan)
         failures = {}
         for row in np.flatnonzero(~np.isnan(data).any(axis=1)).tolist():
@@ -125,19 +130,23 @@ class Comparison:
             try:
                 one = self.layout.structure.unflatten([column[row][()] for column in columns])
                 flat = _flat(summary := self._summary(one))
-                if is_euclidean and flat.size != found.shape[1]:
+                if is_flat and flat.size != found.shape[1]:
                     raise ValueError(
                         f"its size is {flat.size}, the observed one's {found.shape[1]}"
                     )
-                if is_euclidean:
+                if is_flat:
                     found[row] = flat
                 elif np.isfinite(flat).all():
                     role = "distance"
-                    found[row] = np.reshape(self._distance(summary, self._target), shape)
+                    found[row] = np.reshape(self._distance(summary, self.target), shape)
             except Exception as error:
                 failures[row] = Failure("error", *calls.describe(error), role=role)
-        distances = _euclidean(found, self._flat_target) if is_euclidean else found
-        return np.where(np.isfinite(distances), distances, np.nan), failures
+        return self._scores(found), failures
+
+    def _scores(self, found: np.ndarray) -> np.ndarray:
+        if self._distance is euclidean:
+            return _euclidean(found, self._flat_target)
+        return np.where(np.isfinite(found), found, np.nan)
 
     def _compiled(self, columns: list[Any], observed_summary: Any) -> np.ndarray:
         size = sum(map(math.prod, self.layout.shapes))

@@ -1,38 +1,51 @@
 """A host simulator's raw data for a fixed list of draws."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jabc.backends.host.dispatch import Dispatcher
+from jabc.backends.host.dispatch import Dispatcher, Finished
 from jabc.backends.host.draws import Draws
 from jabc.backends.host.layout import Layout
 from jabc.backends.host.simulator import HostSimulator
 from jabc.core.errors import JabcError
 
 
+def calls_of(dispatcher: Dispatcher, draws: Draws, ceiling: float = math.inf) -> Iterator[Finished]:
+    """In order; a rejected call has no results. They end early if retries reach the `ceiling`."""
+    sent = taken = 0
+    while taken < len(draws):
+        is_clear = dispatcher.send_repeats(ceiling)
+        while is_clear and dispatcher.has_room and sent < len(draws):
+            size = int(min(dispatcher.task_size, ceiling - dispatcher.num_sent))
+            if size < 1:
+                break
+            part = draws.part(sent, sent + size)
+            dispatcher.send(part)
+            sent = part.stop
+        if dispatcher.is_idle:
+            return
+        dispatcher.collect(0.2)
+        while finished := dispatcher.take(taken):
+            if finished.failure is not None:
+                dispatcher.settle(finished.draws, finished.failure)
+            taken = finished.draws.stop
+            yield finished
+
+
 def _calls(simulator: HostSimulator, draws: Draws) -> list[tuple[int, Any]]:
     """The first draw and the result of each call that is not rejected."""
     dispatcher = Dispatcher(simulator)
-    calls: list[tuple[int, Any]] = []
-    sent = taken = 0
     try:
-        while taken < len(draws):
-            is_clear = dispatcher.send_repeats(math.inf)
-            while is_clear and dispatcher.has_room and sent < len(draws):
-                part = draws.part(sent, sent + dispatcher.task_size)
-                dispatcher.send(part)
-                sent = part.stop
-            dispatcher.collect(0.2)
-            while finished := dispatcher.take(taken):
-                if finished.failure is not None:
-                    dispatcher.settle(finished.draws, finished.failure)
-                calls += enumerate(finished.results, taken)
-                taken = finished.draws.stop
+        return [
+            call
+            for finished in calls_of(dispatcher, draws)
+            for call in enumerate(finished.results, finished.draws.start)
+        ]
     finally:
         dispatcher.close()
-    return calls
 
 
 def gather(simulator: HostSimulator, draws: Draws) -> Any:

@@ -139,7 +139,8 @@ def _checked_x(x: Any, series: list[_Series]) -> np.ndarray:
 
 
 def _check_parameters(posterior: "Posterior", model: Model) -> dict[str, tuple[int, ...]]:
-    needed = {site.name: tuple(site.shape) for site in problem_of(model).prior.sites}
+    prior = problem_of(model, allows_learners=True).prior
+    needed = {site.name: tuple(site.shape) for site in prior.sites}
     held = {name: values.shape[1:] for name, values in posterior.particles.items()}
     if not needed.items() <= held.items():
         raise JabcError(

@@ -1,0 +1,1 @@
+"""What is fitted to tables of simulations: warps, networks and conditional densities."""

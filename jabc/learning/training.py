@@ -1,0 +1,136 @@
+"""Minibatch training, stopped by held-out rows. It compiles once, however many rows there are."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The loss of each row, from the weights and a batch. It must be hashable, to be compiled once.
+Loss = Callable[[Any, Any], Array]
+
+BATCH_SIZE = 256
+_STEPS_PER_CALL = 25
+_LEARNING_RATE, _WEIGHT_DECAY, _WARM_UP_STEPS = 4e-3, 0.02, 100
+_PATIENCE, _MAX_SLOWDOWNS = 3, 2
+_MAX_HELD_OUT = 4096
+
+
+class Trained(NamedTuple):
+    weights: Any
+    held_out_loss: float
+    num_steps: int
+
+
+def held_out(size: int) -> np.ndarray:
+    """Which of so many independent rows to keep out of training: every tenth, up to a limit."""
+    return np.arange(size) % max(10, size // _MAX_HELD_OUT) == 0
+
+
+def _optimiser() -> Any:
+    import optax
+
+    return optax.chain(
+        optax.clip_by_global_norm(2.0),
+        optax.scale_by_adam(b2=0.99),
+        optax.add_decayed_weights(_WEIGHT_DECAY),
+    )
+
+
+@jax.jit
+def _start(weights: Any) -> Any:
+    return weights, weights, _optimiser().init(weights)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _descend(loss: Loss, state: Any, batches: Any, rate: Array, memory: Array) -> Any:
+    """The state holds the weights, their running average and the optimiser's own."""
+    weights, average, moments = state
+
+    def step(carry: Any, batch: Any) -> tuple[Any, None]:
+        weights, moments = carry
+        slopes = jax.grad(lambda each: loss(each, batch).mean())(weights)
+        slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0), slopes)
+        moves, moments = _optimiser().update(slopes, moments, weights)
+        return (jax.tree.map(lambda w, move: w - rate * move, weights, moves), moments), None
+
+    weights, moments = jax.lax.scan(step, (weights, moments), batches)[0]
+    average = jax.tree.map(lambda old, new: memory * old + (1 - memory) * new, average, weights)
+    return weights, average, moments
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _apply(function: Callable[..., Any], constants: Any, batch: Any) -> Any:
+    return function(constants, batch)
+
+
+def in_batches(
+    function: Callable[..., Any], constants: Any, rows: Any, batch_size: int = 4 * BATCH_SIZE
+) -> Any:
+    """`function(constants, rows)` in NumPy, compiled for one size of batch, however many rows."""
+    size = len(jax.tree.leaves(rows)[0])
+    constants, parts = jax.device_put(constants), []
+    for start in range(0, size, batch_size):
+        index = np.minimum(np.arange(start, start + batch_size), size - 1)
+        parts.append(_apply(function, constants, _take(rows, index)))
+    return jax.tree.map(lambda *each: np.concatenate(each)[:size], *parts)
+
+
+def _take(rows: Any, index: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], rows)
+
+
+def train(
+    rng: np.random.Generator,
+    loss: Loss,
+    weights: Any,
+    rows: Any,
+    *,
+    max_steps: int,
+    importance: np.ndarray | None = None,
+    is_held_out: np.ndarray | None = None,
+) -> Trained:
+    """The weights that did best on the held-out rows, of which the initial ones are candidates.
+
+    `rows` is a tree of NumPy arrays, which are drawn in proportion to their `importance`.
+    """
+    size = len(jax.tree.leaves(rows)[0])
+    importance = np.ones(size) if importance is None else importance
+    is_held_out = held_out(size) if is_held_out is None else is_held_out
+    tests, test_shares = _take(rows, np.flatnonzero(is_held_out)), importance[is_held_out]
+
+    def score(candidate: Any) -> float:
+        losses = in_batches(loss, candidate, tests, BATCH_SIZE).astype(float)
+        # One wild row must not decide when to stop.
+        ceiling = np.nanquantile(losses, 0.9) + 50 if np.isfinite(losses).any() else math.inf
+        return float(np.average(np.fmin(losses, ceiling), weights=test_shares))
+
+    chances = importance * ~is_held_out
+    # About one pass over the rows between tests.
+    num_calls = int(np.clip(size / (BATCH_SIZE * _STEPS_PER_CALL), 1, 10))
+    state, real = _start(weights), np.dtype(jnp.result_type(float)).type
+    best, step, num_misses = Trained(weights, score(weights), 0), 0, 0
+    while step < max_steps and num_misses < _PATIENCE * (_MAX_SLOWDOWNS + 1):
+        for index in _batches(rng, chances, num_calls):
+            step += _STEPS_PER_CALL
+            rate = _LEARNING_RATE * min(step / _WARM_UP_STEPS, 1, 1.5 * (1.01 - step / max_steps))
+            rate = max(rate, 0) * 0.3 ** (num_misses // _PATIENCE)
+            memory = min(step / (step + 250), 0.9)
+            state = _descend(loss, state, _take(rows, index), real(rate), real(memory))
+        if (found := score(state[1])) < best.held_out_loss:
+            best, num_misses = Trained(state[1], found, step), num_misses // _PATIENCE * _PATIENCE
+        else:
+            num_misses += 1
+    return best._replace(weights=jax.tree.map(np.asarray, best.weights))
+
+
+def _batches(rng: np.random.Generator, chances: np.ndarray, num_calls: int) -> np.ndarray:
+    """Systematic draws, so that the rows take their turns evenly."""
+    count, cumulative = num_calls * _STEPS_PER_CALL * BATCH_SIZE, np.cumsum(chances)
+    positions = (rng.random() + np.arange(count)) / count * cumulative[-1]
+    index = np.minimum(np.searchsorted(cumulative, positions), len(chances) - 1)
+    return rng.permutation(index).reshape(num_calls, _STEPS_PER_CALL, BATCH_SIZE)
