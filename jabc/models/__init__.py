@@ -6,6 +6,7 @@ from jabc.models._example import Example
 from jabc.models._finite_mixture import finite_mixture
 from jabc.models._gaussian_mixture import gaussian_mixture
 from jabc.models._keplerian import keplerian
+from jabc.models._lensing import shear_correlations, weak_lensing
 from jabc.models._local_mode import local_mode
 from jabc.models._lotka_volterra import lotka_volterra
 from jabc.models._sbibm import sbibm
@@ -23,5 +24,7 @@ __all__ = [
     "lotka_volterra",
     "normal_mean",
     "sbibm",
+    "shear_correlations",
     "stellar_masses",
+    "weak_lensing",
 ]
