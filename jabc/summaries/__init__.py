@@ -2,5 +2,6 @@
 
 from jabc.core.learners import Summary
 from jabc.samplers.freezing import restore, train
+from jabc.summaries._common_space import CommonSpace
 
-__all__ = ["Summary", "restore", "train"]
+__all__ = ["CommonSpace", "Summary", "restore", "train"]

@@ -1,0 +1,250 @@
+"""Vespe's common-space mapping, as a learned summary."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jabc.core.arguments import real_number, standard_promotion, whole_number
+from jabc.core.bundle import Bundle, bundle, set_field
+from jabc.core.errors import JabcError
+from jabc.core.learners import Fitted, Summary
+from jabc.learning.training import in_batches
+from jabc.learning.warp import Warp
+from jabc.samplers.training_draws import FEWEST_ROWS
+from jabc.summaries import _common_space_metric as default_metric
+from jabc.summaries._common_space_search import Search, Space
+from jabc.summaries._diffusion import euclidean
+from jabc.summaries._information import CRITERIA
+
+Metric = Callable[[Any, Any], Any]
+
+_AFFINITIES = 4.0 ** np.arange(-3, 4)
+_MAX_HELD_OUT = 500
+_ITEMS_AT_ONCE = 16
+# In ranges of the training data. Further out, rounding would make all landmarks equally far.
+_REACH = 100
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CommonSpace(Summary):
+    """The coordinates of the data in a diffusion map that they share with the parameters.
+
+    Attributes:
+        features: Reduces raw data to what is learned from. Sort exchangeable data here.
+        num_simulations: Made for each fit. A fifth of them, and at most 500, are held out.
+        max_fits: With more than one, `pmc` fits again as the population narrows.
+        num_coordinates: By default, one for each parameter.
+        affinity: The weight of the link within a pair, over that of an item's links to its own
+            kind. By default, the best from 1/64 to 64.
+        criterion: What is maximised on the held-out pairs: the "mutual" information of parameters
+            and summary, or the "pairwise" one of their distances.
+        data_metric: A JAX function of two data sets' features. By default one is fitted.
+        parameter_metric: A JAX function of two vectors of the free parameters.
+        num_landmarks: Each simulation in a run is compared with so many of the training set.
+    """
+
+    features: Callable[[Any], Any] | None = None
+    num_simulations: int = 2000
+    max_fits: int = 1
+    num_coordinates: int | None = None
+    affinity: float | None = None
+    criterion: str = "mutual"
+    data_metric: Metric | None = None
+    parameter_metric: Metric | None = None
+    num_landmarks: int = 256
+
+    def __post_init__(self) -> None:
+        for name, least in ("num_simulations", FEWEST_ROWS), ("max_fits", 1), ("num_landmarks", 8):
+            set_field(self, name, whole_number(name, getattr(self, name), least))
+        if self.num_coordinates is not None:
+            set_field(
+                self, "num_coordinates", whole_number("num_coordinates", self.num_coordinates)
+            )
+        if self.affinity is not None:
+            set_field(self, "affinity", real_number("affinity", self.affinity))
+        if not (isinstance(self.criterion, str) and self.criterion in CRITERIA):
+            raise JabcError(f"criterion must be 'mutual' or 'pairwise', not {self.criterion!r}.")
+        for name in "features", "data_metric", "parameter_metric":
+            value = getattr(self, name)
+            if isinstance(value, type):
+                raise JabcError(f"{name} is a class. Pass an instance: {value.__name__}().")
+            if not (value is None or callable(value)):
+                raise JabcError(f"{name} must be a function or None, not {value!r:.60}.")
+
+    @standard_promotion()
+    def fit(self, key: Array, parameters: np.ndarray, data: Any) -> Fitted:
+        size, count = len(parameters), self.num_coordinates or parameters.shape[1]
+        num_landmarks = min(self.num_landmarks, _num_training(size))
+        if count >= num_landmarks:
+            raise JabcError(
+                f"{count} coordinates need more than {num_landmarks} landmarks. Raise num_landmarks"
+                " and num_simulations, or lower num_coordinates."
+            )
+        data = jax.tree.map(np.asarray, data)
+        order = np.random.default_rng(np.asarray(jax.random.bits(key, (4,)))).permutation(size)
+        if self.data_metric is not None:
+            order = order[_is_measurable(self.data_metric, data)[order]]
+        parameters, data = jax.tree.map(lambda leaf: leaf[order], (parameters, data))
+        num_training = _num_training(len(order))
+        flat = np.hstack([leaf.reshape(len(order), -1) for leaf in jax.tree.leaves(data)])
+        flat = flat.astype(jnp.result_type(float))
+
+        space, positions = self._parameter_space(parameters, num_landmarks)
+        if self.data_metric is None:
+            spaces, extras = _fitted_spaces(flat, positions, num_training, count)
+        else:
+            spaces = [_user_space("data_metric", self.data_metric, data)]
+            extras = [{"limits": np.array([_limits(leaf) for leaf in jax.tree.leaves(data)])}]
+        search = Search(
+            space, positions, CRITERIA[self.criterion], num_training, num_landmarks, count
+        )
+        affinities = _AFFINITIES if self.affinity is None else np.array([self.affinity])
+        mappings = search.along(spaces, affinities)
+        information = np.array([each.information for each in mappings])
+        best = mappings[np.argmax(information)]
+        side = best.side
+        fitted = extras[best.space] | {
+            "affinity": affinities[np.argmax(information)],
+            "affinities": affinities,
+            "information": information,
+            "bandwidth": np.array(side.bandwidth),
+            "log_counts": side.log_counts,
+        }
+        if side.points is None:
+            return fitted | {"landmarks": flat[side.landmarks], "coordinates": best.values}
+        slopes, remainders = side.split(best.values)
+        landmarks = side.points[side.landmarks]
+        return fitted | {"landmarks": landmarks, "coordinates": remainders, "slopes": slopes}
+
+    @standard_promotion()
+    def apply(self, fitted: Fitted, data: Any) -> Array:
+        flat = jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(data)])
+        trend: Any = 0
+        if self.data_metric is None:
+            terms = default_metric.terms(fitted["warp"], flat)
+            point = _product(terms - fitted["centre"], fitted["directions"])
+            axes = zip(point, fitted["landmarks"].T, strict=True)
+            distances = jnp.sqrt(sum((own - others) ** 2 for own, others in axes))
+            trend = _product(point, fitted["slopes"])
+        else:
+            distances = _to_landmarks(self.data_metric, fitted, data)
+        shares = jax.nn.softmax(fitted["log_counts"] - distances / fitted["bandwidth"])
+        summary = trend + _product(shares, fitted["coordinates"])
+        return jnp.where(jnp.isfinite(flat).all(), summary, jnp.nan)
+
+    def _parameter_space(self, parameters: np.ndarray, count: int) -> tuple[Space, np.ndarray]:
+        """Also whitened coordinates, which follow the user's metric if there is one."""
+        if self.parameter_metric is None:
+            standard = in_batches(Warp.bounded, Warp.of(parameters), parameters).astype(float)
+            positions = default_metric.whitened(standard)
+            return Space(euclidean(positions), positions), positions
+        space = _user_space("parameter_metric", self.parameter_metric, parameters)
+        # Classical scaling: squared distances are linear in the coordinates, but for a common term.
+        squares = space.distances(np.arange(len(parameters)), np.arange(count)) ** 2
+        squares = (squares - squares.mean(axis=1, keepdims=True)) / (squares.mean() or 1)
+        variances, axes = default_metric.principal(squares)
+        axes = axes[:, variances > 1e-2 * variances.max(initial=0)][:, : 2 * parameters.shape[1]]
+        return space, default_metric.whitened(squares @ axes if axes.size else squares)
+
+
+def _num_training(size: int) -> int:
+    return size - min(size // 5, _MAX_HELD_OUT)
+
+
+def _product(left: Any, right: Any) -> Array:
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def _fitted_spaces(
+    features: np.ndarray, positions: np.ndarray, num_training: int, count: int
+) -> tuple[list[Space], list[dict[str, np.ndarray]]]:
+    """The default metric and its fallback, with the arrays that place new data in each."""
+    warp = np.stack(Warp.of(features))
+    terms = in_batches(default_metric.terms, warp, features).astype(float)
+    centre = terms.mean(axis=0)
+    terms -= centre
+    table, width, most = terms[:num_training], features.shape[1], 2 * count + 2
+    targets = default_metric.whitened(positions[:num_training])
+    choices = (
+        default_metric.informative_directions(table, width, targets, count, most),
+        default_metric.widest_directions(table, width, most),
+    )
+    spaces = [Space(euclidean(points), points) for points in (terms @ each for each in choices)]
+    return spaces, [{"warp": warp, "centre": centre, "directions": each} for each in choices]
+
+
+def _measure(metric: Metric, first: Any, second: Any) -> Array:
+    distance = jnp.asarray(metric(first, second), float)
+    if distance.size != 1:
+        raise JabcError(
+            f"A metric of CommonSpace must return one number, not an array of {distance.shape}."
+        )
+    return distance.reshape(())
+
+
+def _to_each(metric: Metric, item: Any, others: Any) -> Array:
+    """A few at a time, since a whole batch of simulations does this at once."""
+    return jax.lax.map(
+        lambda other: _measure(metric, item, other), others, batch_size=_ITEMS_AT_ONCE
+    )
+
+
+def _table(constants: tuple[Bundle[Metric], Any], items: Any) -> Array:
+    return jax.vmap(lambda item: _to_each(constants[0].open(), item, constants[1]))(items)
+
+
+def _to_itself(metric: Bundle[Metric], items: Any) -> Array:
+    return jax.vmap(lambda item: _measure(metric.open(), item, item))(items)
+
+
+def _is_measurable(metric: Metric, data: Any) -> np.ndarray:
+    """An empty sample, for one, has no distance to anything: it is a failed simulation."""
+    is_finite = np.isfinite(in_batches(_to_itself, bundle(metric), data, 256))
+    if is_finite.sum() < min(FEWEST_ROWS, len(is_finite)):
+        raise JabcError(
+            f"data_metric is finite for only {is_finite.sum()} of {len(is_finite):,} simulations,"
+            " each compared with itself. Check it, or raise num_simulations."
+        )
+    return is_finite
+
+
+def _user_space(name: str, metric: Metric, items: Any) -> Space:
+    def take(index: np.ndarray) -> Any:
+        return jax.tree.map(lambda leaf: leaf[index], items)
+
+    def distances(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        # In blocks of one shape, to compile once.
+        blocks = np.resize(columns, (-(-len(columns) // _ITEMS_AT_ONCE), _ITEMS_AT_ONCE))
+        own, function = take(rows), bundle(metric)
+        parts = [in_batches(_table, (function, take(block)), own, 256) for block in blocks]
+        table = np.hstack(parts)[:, : len(columns)].astype(float)
+        if not np.isfinite(table).all() or table.min() < -1e-3 * table.max():
+            raise JabcError(
+                f"{name} is negative, NaN or infinite between two simulations. It must be a"
+                " distance."
+            )
+        return np.maximum(table, 0)
+
+    return Space(distances)
+
+
+def _limits(leaf: np.ndarray) -> np.ndarray:
+    low, high = float(leaf.min(initial=0)), float(leaf.max(initial=0))
+    return np.clip([low - _REACH * (high - low), high + _REACH * (high - low)], -3e38, 3e38)
+
+
+def _to_landmarks(metric: Metric, fitted: Fitted, data: Any) -> Array:
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, data))
+    ends = np.cumsum([leaf.size for leaf in leaves])[:-1]
+    own, landmarks = [], []
+    for leaf, limits, flat in zip(
+        leaves, fitted["limits"], jnp.split(fitted["landmarks"], ends, axis=1), strict=True
+    ):
+        own.append(jnp.clip(leaf, *limits).astype(leaf.dtype))
+        landmarks.append(flat.reshape(len(flat), *leaf.shape).astype(leaf.dtype))
+    return _to_each(metric, structure.unflatten(own), structure.unflatten(landmarks))

@@ -1,0 +1,131 @@
+"""The default metric of the common-space mapping: distance along the directions that matter.
+
+A Euclidean distance between many noisy features is mostly noise, and no diffusion undoes that.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jabc.learning.warp import Warp
+
+_MAX_CROSSED = 12
+_MAX_KNOTS, _ROWS_PER_TERM = 12, 20
+_PENALTIES = np.geomspace(1e-7, 10, 25)
+# Second moments tell apart what a symmetry hides from the means, but the means come first.
+_SECOND_MOMENTS = 0.5
+# Quadratic terms must earn their place: by this share of the error that is left.
+_LEAST_GAIN = 0.02
+
+
+def terms(warp: Any, features: Array) -> Array:
+    """The standardised features, their squares and, where they are few, their products."""
+    standard = Warp(*warp).bounded(features)
+    size = standard.shape[-1]
+    left, right = np.triu_indices(size) if size <= _MAX_CROSSED else (slice(None), slice(None))
+    return jnp.concatenate([standard, standard[..., left] * standard[..., right] / 2], axis=-1)
+
+
+def standardised(table: np.ndarray) -> np.ndarray:
+    spread = table.std(axis=0)
+    return (table - table.mean(axis=0)) / np.where(spread > 1e-9, spread, np.inf)
+
+
+def principal(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variances, falling, and the axes (k, rank) of a table, without the flat directions."""
+    centred = table - table.mean(axis=0)
+    is_wide = centred.shape[1] > len(centred)
+    gram = centred @ centred.T if is_wide else centred.T @ centred
+    values, vectors = np.linalg.eigh(gram)
+    kept = np.flatnonzero(values > max(1e-10 * values[-1], 1e-12 * len(table)))[::-1]
+    axes = centred.T @ vectors[:, kept] / values[kept] ** 0.5 if is_wide else vectors[:, kept]
+    return values[kept] / len(table), axes
+
+
+def whitened(table: np.ndarray) -> np.ndarray:
+    variances, axes = principal(table)
+    if not len(variances):
+        return np.zeros((len(table), 1))
+    return (table - table.mean(axis=0)) @ axes / variances**0.5
+
+
+def unexplained(targets: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """What no smooth function of the `known` columns accounts for: splines, and products."""
+    size, count = known.shape
+    known = standardised(known)
+    room = size // _ROWS_PER_TERM
+    num_knots = min(_MAX_KNOTS, room // max(count, 1))
+    knots = np.quantile(known, (np.arange(num_knots) + 0.5) / max(num_knots, 1), axis=0)
+    columns = [np.ones((size, 1)), known, *(np.abs(known - knot) for knot in knots)]
+    left, right = np.triu_indices(count, 1)
+    if len(left) <= room:
+        columns.append(known[:, left] * known[:, right])
+    design = np.hstack(columns)
+    gram = design.T @ design + 1e-8 * size * np.eye(design.shape[1])
+    return targets - design @ np.linalg.solve(gram, design.T @ targets)
+
+
+class _Ridge:
+    """Regressions on one table, with the penalty that generalised cross-validation prefers."""
+
+    def __init__(self, table: np.ndarray) -> None:
+        self.variances, self.axes = principal(table)
+        self.scores = (table - table.mean(axis=0)) @ self.axes / self.variances**0.5
+        self.shrinkage = self.variances / (self.variances + _PENALTIES[:, None])
+
+    def fit(self, targets: np.ndarray) -> tuple[float, np.ndarray]:
+        """The error to expect on new rows, and the slopes, for a centred target (n,)."""
+        size = len(targets)
+        loadings = self.scores.T @ targets / size
+        errors = np.mean(targets**2) - (1 - (1 - self.shrinkage) ** 2) @ loadings**2
+        # Counted in excess, since the criterion is too kind to a fit that interpolates.
+        freedom = 1 - 1.2 * (self.shrinkage.sum(axis=1) + 1) / size
+        errors = np.maximum(errors, 1e-12) / np.maximum(freedom, 1e-9) ** 2
+        best = np.argmin(errors)
+        return errors[best], self.axes @ (self.shrinkage[best] * loadings / self.variances**0.5)
+
+    def easiest(self, targets: np.ndarray) -> np.ndarray:
+        """The combination of the centred targets (n, q) of which the most can be predicted."""
+        size = len(targets)
+        # Beyond so many components, chance explains more than the features do.
+        loadings = self.scores[:, : size // 4].T @ targets / size
+        by_chance = len(loadings) * targets.T @ targets / size**2
+        return targets @ np.linalg.eigh(loadings.T @ loadings - by_chance)[1][:, -1]
+
+
+def informative_directions(
+    table: np.ndarray, num_linear: int, parameters: np.ndarray, fewest: int, most: int
+) -> np.ndarray:
+    """Slopes (terms, most) that predict the whitened parameters and their second moments.
+
+    Each predicts what no function of the earlier ones does. After the `fewest`, those that do no
+    better than chance are zero.
+    """
+    left, right = np.triu_indices(parameters.shape[1])
+    if parameters.shape[1] > _MAX_CROSSED:
+        left = right = np.arange(parameters.shape[1])
+    products = standardised(parameters[:, left] * parameters[:, right])
+    products -= parameters @ (parameters.T @ products) / len(table)
+    targets = np.hstack([parameters, _SECOND_MOMENTS * products])
+    linear, quadratic = _Ridge(table[:, :num_linear]), _Ridge(table)
+    slopes = np.zeros((table.shape[1], most))
+    chance = 3 * np.sqrt(len(quadratic.variances) * targets.shape[1]) / len(table)
+    for index in range(most):
+        target = quadratic.easiest(unexplained(targets, table @ slopes[:, :index]))
+        error, found = min(
+            linear.fit(target),
+            quadratic.fit(target),
+            key=lambda fit: fit[0] * (1 + _LEAST_GAIN * (len(fit[1]) > num_linear)),
+        )
+        if index >= fewest and error >= (1 - chance) * np.mean(target**2):
+            break
+        slopes[: len(found), index] = found
+    return slopes
+
+
+def widest_directions(table: np.ndarray, num_linear: int, most: int) -> np.ndarray:
+    """The principal axes, for features whose bearing on the parameters no quadratic shows."""
+    axes = principal(table[:, :num_linear])[1][:, :most]
+    return np.pad(axes, [(0, table.shape[1] - num_linear), (0, most - axes.shape[1])])
