@@ -12,6 +12,7 @@ from jabc import (
     models,
     rv,
     schedules,
+    scores,
     stopping,
     summaries,
 )
@@ -48,6 +49,7 @@ __all__ = [
     "rejection",
     "rv",
     "schedules",
+    "scores",
     "smc",
     "stopping",
     "summaries",
