@@ -18,6 +18,8 @@ _PENALTIES = np.geomspace(1e-7, 10, 25)
 _SECOND_MOMENTS = 0.5
 # Quadratic terms must earn their place: by this share of the error that is left.
 _LEAST_GAIN = 0.02
+_BEND_LEVELS = np.array([0.015, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.985])
+_NEWTON_STEPS = 40
 
 
 def terms(warp: Any, features: Array) -> Array:
@@ -86,6 +88,29 @@ class _Ridge:
         best = np.argmin(errors)
         return errors[best], self.axes @ (self.shrinkage[best] * loadings / self.variances**0.5)
 
+    def straightened(self, target: np.ndarray) -> np.ndarray:
+        """The increasing function of the target that is most likely linear with even scatter.
+
+        Otherwise a fit neglects the stretch where errors are small, such as a scale near zero. As
+        in Box and Cox's method, the mean log slope is zero, so that errors stay comparable.
+        """
+        size = len(target)
+        levels = _BEND_LEVELS[np.minimum(_BEND_LEVELS, 1 - _BEND_LEVELS) * size >= _ROWS_PER_TERM]
+        edges = np.unique(np.quantile(target, [0, *levels, 1], method="nearest"))
+        if len(edges) < 3 or len(self.variances) > size // 4 or np.diff(edges).min() < 1e-9:
+            return target
+        ramps = np.clip(target[:, None], edges[:-1], edges[1:])
+        ramps -= ramps.mean(axis=0)
+        shares = np.histogram(target, edges)[0] / size
+        loadings = self.scores.T @ ramps / size
+        scatter = (1 + 1e-6) * ramps.T @ ramps / size - loadings.T @ loadings
+        slopes = np.full(len(shares), scatter.sum() ** -0.5)
+        for _ in range(_NEWTON_STEPS):
+            gradient = scatter @ slopes - shares / slopes
+            step = np.linalg.solve(scatter + np.diag(shares / slopes**2), gradient)
+            slopes -= step / max(1, 2 * np.max(step / slopes))
+        return ramps @ slopes / np.exp(shares @ np.log(slopes))
+
     def easiest(self, targets: np.ndarray) -> np.ndarray:
         """The combination of the centred targets (n, q) of which the most can be predicted."""
         size = len(targets)
@@ -109,18 +134,20 @@ def informative_directions(
     products = standardised(parameters[:, left] * parameters[:, right])
     products -= parameters @ (parameters.T @ products) / len(table)
     targets = np.hstack([parameters, _SECOND_MOMENTS * products])
-    linear, quadratic = _Ridge(table[:, :num_linear]), _Ridge(table)
+    ridges = [_Ridge(table[:, :width]) for width in sorted({num_linear, table.shape[1]})]
     slopes = np.zeros((table.shape[1], most))
-    chance = 3 * np.sqrt(len(quadratic.variances) * targets.shape[1]) / len(table)
+    chance = 3 * np.sqrt(len(ridges[-1].variances) * targets.shape[1]) / len(table)
     for index in range(most):
-        target = quadratic.easiest(unexplained(targets, table @ slopes[:, :index]))
-        error, found = min(
-            linear.fit(target),
-            quadratic.fit(target),
-            key=lambda fit: fit[0] * (1 + _LEAST_GAIN * (len(fit[1]) > num_linear)),
-        )
+        target = ridges[-1].easiest(unexplained(targets, table @ slopes[:, :index]))
+        error = min(ridge.fit(target)[0] for ridge in ridges)
         if index >= fewest and error >= (1 - chance) * np.mean(target**2):
             break
+        fits = []
+        for ridge, handicap in zip(ridges, (1, 1 + _LEAST_GAIN), strict=False):
+            straight = ridge.straightened(target)
+            error, found = ridge.fit(straight)
+            fits.append((handicap * error, found * target.std() / (straight.std() or 1)))
+        found = min(fits, key=lambda fit: fit[0])[1]
         slopes[: len(found), index] = found
     return slopes
 

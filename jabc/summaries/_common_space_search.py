@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jabc.summaries import _diffusion
+from jabc.summaries._common_space_metric import informative_directions, whitened
 from jabc.summaries._diffusion import Distances, Side
 
-_MAX_SAMPLE = 2000
-_BANDWIDTH_FACTORS = (1.0, 0.25)
-_SPARE_EIGENVECTORS = 30
+_MAX_SAMPLE = 8000
+# In order of preference. A wide kernel flattens the edges, unless slopes carry the trend on.
+_WIDTHS_WITH_SLOPES, _WIDTHS = (4.0, 1.0, 0.25), (1.0, 0.25)
+_SPARE_EIGENVECTORS = 20
 # In nats: about the noise in a difference between two estimates.
 _LEAST_GAIN = 0.04
 
@@ -32,7 +34,7 @@ class Mapping(NamedTuple):
 
 
 class Search:
-    """`positions` are whitened coordinates of the parameters, to measure the noise against."""
+    """`positions` are coordinates of the parameters, for the map's own to follow."""
 
     def __init__(
         self,
@@ -48,9 +50,8 @@ class Search:
         self.sample = np.arange(min(num_training, _MAX_SAMPLE))
         held_out = np.arange(num_training, len(positions))
         self.rows = np.concatenate([self.sample, held_out])
-        self.positions = positions[self.sample]
+        self.positions = whitened(positions[self.sample])
         self.side = Side.of(parameters.distances, *self.sizes, parameters.points)
-        self.shares = self.side.shares(parameters.distances(self.sample, self.side.landmarks))
         self.separations = parameters.distances(held_out, held_out)
 
     def along(self, spaces: Sequence[Space], affinities: np.ndarray) -> list[Mapping]:
@@ -60,10 +61,10 @@ class Search:
         for index, space in enumerate(spaces):
             side = Side.of(space.distances, *self.sizes, space.points)
             distances = space.distances(self.rows, side.landmarks)
-            for factor in _BANDWIDTH_FACTORS:
-                narrowed = side._replace(bandwidth=factor * side.bandwidth)
-                shares = narrowed.shares(distances)
-                trials.append((self._map(index, narrowed, shares, affinities[middle]), shares))
+            for factor in _WIDTHS if space.points is None else _WIDTHS_WITH_SLOPES:
+                scaled = side._replace(bandwidth=factor * side.bandwidth)
+                shares = scaled.shares(distances)
+                trials.append((self._map(index, scaled, shares, affinities[middle]), shares))
         most = max(trial.information for trial, _ in trials)
         best, shares = next(each for each in trials if each[0].information >= most - _LEAST_GAIN)
         return [
@@ -72,14 +73,14 @@ class Search:
         ]
 
     def _map(self, space: int, side: Side, shares: np.ndarray, affinity: float) -> Mapping:
-        count = 4 * self.num_coordinates + _SPARE_EIGENVECTORS
-        at_parameters, at_data = _diffusion.joint_map(self.side, side, affinity, count)
-        of_parameters = self.side.extend(at_parameters, self.sample, self.shares)
-        of_data, held_out = np.split(side.extend(at_data, self.rows, shares), [len(self.sample)])
-        chosen = _diffusion.independent(of_parameters, of_data, self.num_coordinates)
-        known = np.hstack([self.positions, of_parameters[:, chosen]])
-        units = _diffusion.noise_units(of_data[:, chosen], known)
+        count = self.num_coordinates
+        vectors = _diffusion.joint_map(self.side, side, affinity, 4 * count + _SPARE_EIGENVECTORS)
+        table, held_out = np.split(side.extend(vectors, self.rows, shares), [len(self.sample)])
+        # Single eigenvectors will not do. One may be a harmonic of another, or mark only a sparse
+        # tail, and then the next folds that tail back onto the bulk, which makes a false mode.
+        mix = informative_directions(table, table.shape[1], self.positions, count, count)
+        mix = mix @ _diffusion.noise_units(table @ mix, self.positions)
         rows = np.arange(len(held_out))
-        separations = _diffusion.euclidean(held_out[:, chosen] @ units)(rows, rows)
-        information = self.criterion(self.separations, separations)
-        return Mapping(space, side, at_data[:, chosen] @ units, information)
+        separations = _diffusion.euclidean(held_out @ mix)(rows, rows)
+        values = (vectors - table.mean(axis=0)) @ mix
+        return Mapping(space, side, values, self.criterion(self.separations, separations))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jabc.summaries._common_space_metric import standardised, unexplained
+from jabc.summaries._common_space_metric import unexplained
 
 # The distances (rows, columns) between the items at two arrays of indices.
 Distances = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -17,8 +17,6 @@ Distances = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _BANDWIDTH_QUANTILE = 0.05
 _ROWS_AT_ONCE = 2048
 _OUTLYING_SHARE = 8
-# An eigenvector is passed over if a later one is so much better.
-_GOOD_ENOUGH = 0.7
 _LEAST_NOISE = 1e-6
 
 
@@ -93,7 +91,7 @@ class Side(NamedTuple):
         return weights / weights.sum(axis=1, keepdims=True)
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Slopes and remainders. An average flattens a trend at the edges; a slope carries it on."""
+        """Slopes and remainders. An average flattens a trend at the edges; a slope does not."""
         assert self.points is not None
         points, weights = self.points[self.landmarks], self.counts / len(self.nearest)
         weighted = (points - weights @ points).T * weights
@@ -110,10 +108,8 @@ class Side(NamedTuple):
         return self.points[rows] @ slopes + shares @ remainders
 
 
-def joint_map(
-    parameters: Side, data: Side, affinity: float, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The leading `count` eigenvectors of the random walk, at either side's landmarks."""
+def joint_map(parameters: Side, data: Side, affinity: float, count: int) -> np.ndarray:
+    """The leading `count` eigenvectors of the random walk, at the data's landmarks."""
     size = len(parameters.landmarks)
     links = np.zeros((size, len(data.landmarks)))
     np.add.at(links, (parameters.nearest, data.nearest), affinity)
@@ -122,23 +118,7 @@ def joint_map(
     scales = np.where(degrees > 0, degrees, np.inf)[:, None] ** -0.5
     # The first is constant. The order is by value: large negative ones pull partners apart.
     vectors = scales * np.linalg.eigh(scales * similarity * scales.T)[1][:, -2 : -2 - count : -1]
-    vectors = np.pad(vectors * degrees.sum() ** 0.5, [(0, 0), (0, count - vectors.shape[1])])
-    return vectors[:size], vectors[size:]
-
-
-def independent(of_parameters: np.ndarray, of_data: np.ndarray, count: int) -> list[int]:
-    """The earliest eigenvectors on which the two sides agree, beyond what those before imply.
-
-    That passes over harmonics, what only one side varies in, and spikes on a few outliers.
-    """
-    both = np.clip(standardised(np.hstack([of_parameters, of_data])), -3, 3)
-    chosen: list[int] = []
-    for _ in range(count):
-        left, right = np.hsplit(unexplained(both, of_data[:, chosen]), 2)
-        agreement = np.maximum(np.mean(left * right, axis=0), 0)
-        agreement[chosen] = -1
-        chosen.append(int(np.argmax(agreement >= _GOOD_ENOUGH * agreement.max())))
-    return chosen
+    return vectors[size:] * degrees.sum() ** 0.5
 
 
 def noise_units(coordinates: np.ndarray, parameters: np.ndarray) -> np.ndarray:
