@@ -1,0 +1,37 @@
+"""Adjustment by a learned conditional density."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jabc.core.learners import Adjustment
+from jabc.learning import conditional, training
+from jabc.learning.transport import transport
+
+_FEWEST_PARTICLES, _MAX_STEPS = 100, 4000
+
+
+@dataclass(frozen=True)
+class Density(Adjustment):
+    """Moves each particle from a learned mixture at its own summary to that at the observed one.
+
+    The mixture's shares, means and covariances may vary in any smooth way, so a large tolerance
+    and many summaries do less harm than under `Linear`. It wants several thousand particles, and
+    leaves fewer than a hundred as they are. `jabc.infer` adjusts in the same way.
+    """
+
+    def apply(
+        self,
+        coordinates: np.ndarray,
+        weights: np.ndarray,
+        summaries: np.ndarray,
+        observed: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if len(weights) < _FEWEST_PARTICLES:
+            return coordinates, weights
+        # The particles are the only source of chance, as under any other adjustment.
+        rng, is_held_out = np.random.default_rng(0), training.held_out(len(weights))
+        options = {"max_steps": _MAX_STEPS, "importance": weights, "is_held_out": is_held_out}
+        density = conditional.fit(rng, summaries, coordinates, **options)  # type: ignore[arg-type]
+        moved, factors, _ = transport(rng, density, summaries, coordinates, observed)
+        return moved, weights * factors

@@ -1,0 +1,167 @@
+"""Local-linear regression adjustment, within each mode."""
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jabc.adjustments import _modes
+from jabc.adjustments._design import Design, quantile, rounding
+from jabc.adjustments._ridge import Line, Ridge, whitening
+from jabc.core.errors import JabcError, JabcWarning
+from jabc.core.learners import Adjustment
+
+_FEWEST_PARTICLES = 10
+_MAX_DEPTH = 6
+# In standard errors of the left-out gain. A slope of two standard errors just reaches the first.
+_MEAN_SCORE, _SPREAD_SCORE, _BEND_SCORE = 0.5, 1.0, 2.0
+_MAX_STRETCH = 5.0
+_NEGLIGIBLE_MASS = 0.05
+
+
+class _Adjusted(NamedTuple):
+    points: np.ndarray
+    weights: np.ndarray
+    # Of the modes whose summaries do not reach the observed one.
+    mass_outside: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linear(Adjustment):
+    """Moves each particle to where it would be, had its summary s been the observed s₀.
+
+    θ becomes m(s₀) + (θ − m(s))·σ(s₀)/σ(s), where m and log σ are linear in s (Beaumont, Zhang and
+    Balding 2002; Blum and François 2010). A clear bend in m is followed. Separate modes have their
+    own m and σ, and their masses are corrected too.
+
+    Args:
+        heteroscedastic: Whether σ may vary, where the particles show that it does.
+    """
+
+    heteroscedastic: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.heteroscedastic, bool):
+            raise JabcError(f"heteroscedastic must be True or False, not {self.heteroscedastic!r}.")
+
+    def apply(
+        self,
+        coordinates: np.ndarray,
+        weights: np.ndarray,
+        summaries: np.ndarray,
+        observed: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        weights = weights / weights.sum()
+        is_sound = np.isfinite(np.column_stack([coordinates, summaries])).all(axis=1)
+        rows = np.flatnonzero(is_sound & (weights > 0))
+        if _effective_size(weights[rows]) < _FEWEST_PARTICLES:
+            return coordinates, weights
+        is_exact = np.all(np.abs(summaries - observed) <= rounding(summaries[rows]), axis=1)
+        if _effective_size(weights[is_exact]) >= _effective_size(weights) / 2:
+            return coordinates, weights * is_exact / weights[is_exact].sum()
+        design = Design.of(summaries[rows], weights[rows], observed)
+        local = weights[rows] * design.kernel(weights[rows])
+        rows, local = rows[local > 0], local[local > 0]
+        adjusted = self._adjust(coordinates[rows], local, summaries[rows], observed, _MAX_DEPTH)
+        if design.is_outside or adjusted.mass_outside > _NEGLIGIBLE_MASS:
+            warnings.warn(
+                "The observed summary lies outside those of the particles, or of one of their"
+                " modes, so they were adjusted only as far as their own summaries reach. Check"
+                " that the simulator can produce the observed data within the prior.",
+                JabcWarning,
+                stacklevel=2,
+            )
+        points, shares = np.array(coordinates, float), np.zeros(len(weights))
+        points[rows], shares[rows] = adjusted.points, adjusted.weights
+        return points, shares
+
+    def _adjust(
+        self,
+        points: np.ndarray,
+        weights: np.ndarray,
+        summaries: np.ndarray,
+        observed: np.ndarray,
+        depth: int,
+    ) -> _Adjusted:
+        weights = weights / weights.sum()
+        if _effective_size(weights) < _FEWEST_PARTICLES:
+            return _Adjusted(points, weights, 0.0)
+        design = Design.of(summaries, weights, observed)
+        ridge = Ridge(design.rows, weights)
+        side = _modes.split(points, design, ridge) if depth else None
+        if side is None:
+            return _Adjusted(
+                self._regress(points, design, ridge), weights, float(design.is_outside)
+            )
+        share = _share_at_target(side, design, ridge)
+        moved, shares, outside = np.empty(points.shape), np.empty(len(weights)), 0.0
+        for rows, mass in ((side, share), (~side, 1 - share)):
+            part = self._adjust(points[rows], weights[rows], summaries[rows], observed, depth - 1)
+            moved[rows], shares[rows] = part.points, mass * part.weights
+            outside += mass * part.mass_outside
+        return _Adjusted(moved, shares, outside)
+
+    def _regress(self, points: np.ndarray, design: Design, ridge: Ridge) -> np.ndarray:
+        """With left-out residuals, which no number of summaries can shrink."""
+        centre = ridge.weights @ points
+        axes = ridge.axes(points - centre)
+        line, back = ridge.fit((points - centre) @ axes, _MEAN_SCORE), np.linalg.inv(axes)
+        mean, residuals = _unbend((points - centre) @ axes, line, design.target, ridge.weights)
+        residuals = residuals @ back
+        if self.heteroscedastic:
+            residuals = _rescale(residuals, design, ridge)
+        return centre + mean @ back + residuals
+
+
+def _unbend(
+    values: np.ndarray, line: Line, target: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean at the target and the residuals, less any clear curvature along the line."""
+    fitted = np.vstack([values - line.residuals, line.at(target)])[:, line.is_used]
+    fitted /= np.sqrt(weights @ fitted[:-1] ** 2)
+    rows = np.hstack([fitted, fitted**2])
+    bend = Ridge(rows[:-1], weights).fit(line.residuals, _BEND_SCORE)
+    return line.at(target) + bend.at(rows[-1]), bend.residuals
+
+
+def _effective_size(weights: np.ndarray) -> float:
+    return float(1 / np.sum((weights / weights.sum()) ** 2)) if weights.any() else 0.0
+
+
+def _rescale(residuals: np.ndarray, design: Design, ridge: Ridge) -> np.ndarray:
+    # Stretching correlated coordinates one by one would thicken a narrow ridge.
+    white = whitening(residuals, ridge.weights)
+    standard = residuals @ white
+    floor = 0.02 * quantile(np.abs(standard), ridge.weights, 0.5) + 1e-12
+    logs = np.log(np.hypot(standard, floor))
+    line = ridge.fit(logs, _SPREAD_SCORE)
+    limit = np.log(_MAX_STRETCH)
+    stretch = np.clip(line.at(design.target) - (logs - line.residuals), -limit, limit)
+    return standard * np.exp(stretch) @ np.linalg.inv(white)
+
+
+def _share_at_target(side: np.ndarray, design: Design, ridge: Ridge) -> float:
+    """The chance of `side` at the observed summary: logistic in the best linear predictor of it."""
+    weights = ridge.weights
+    line, share = ridge.fit(side[:, None].astype(float), _MEAN_SCORE), float(weights @ side)
+    if not line.is_used[0]:
+        return share
+    predictor = side - line.residuals[:, 0] - share
+    spread = np.sqrt(weights @ predictor**2)
+    rows = np.column_stack([np.ones(len(side)), predictor / spread])
+    # Keeps the fit finite where the summaries decide the side.
+    penalty = np.diag([1e-3, 0.02]) / _effective_size(weights)
+    coefficients = np.array([np.log(share / (1 - share)), 0])
+    for _ in range(60):
+        chances = _logistic(rows @ coefficients)
+        curvature = rows.T * (weights * chances * (1 - chances)) @ rows + penalty
+        slope = rows.T @ (weights * (side - chances)) - penalty @ coefficients
+        step = np.linalg.solve(curvature, slope)
+        coefficients += step / max(1, np.abs(step).max())
+    at_target = (line.at(design.target)[0] - share) / spread
+    return float(_logistic(coefficients[0] + coefficients[1] * at_target))
+
+
+def _logistic(values: np.ndarray) -> np.ndarray:
+    return (1 + np.tanh(values / 2)) / 2
