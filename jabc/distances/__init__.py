@@ -1,4 +1,4 @@
-"""Distances between samples, for `Model(distance=...)`.
+"""Distances between samples, and between summaries in different units, for `Model(distance=...)`.
 
 A sample is an array with one row for each point, or a pair `(values, mask)` whose mask is true
 for the rows that count. The distance of an empty sample is NaN, which a sampler rejects.
@@ -7,6 +7,17 @@ for the rows that count. The distance of an empty sample is NaN, which a sampler
 from jabc.core.learners import FittedDistance
 from jabc.distances._densities import L2, Hellinger
 from jabc.distances._samples import pad
+from jabc.distances._scaled import Mahalanobis, Scaled
 from jabc.distances._transport import MMD, Energy, Wasserstein
 
-__all__ = ["L2", "MMD", "Energy", "FittedDistance", "Hellinger", "Wasserstein", "pad"]
+__all__ = [
+    "L2",
+    "MMD",
+    "Energy",
+    "FittedDistance",
+    "Hellinger",
+    "Mahalanobis",
+    "Scaled",
+    "Wasserstein",
+    "pad",
+]
