@@ -3,5 +3,7 @@
 from jabc.core.learners import Summary
 from jabc.samplers.freezing import restore, train
 from jabc.summaries._common_space import CommonSpace
+from jabc.summaries._network import Network
+from jabc.summaries._regression import Regression
 
-__all__ = ["CommonSpace", "Summary", "restore", "train"]
+__all__ = ["CommonSpace", "Network", "Regression", "Summary", "restore", "train"]

@@ -1,0 +1,98 @@
+"""Semi-automatic summaries: the posterior means, as a linear regression estimates them."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jabc.adjustments._ridge import Line, Ridge
+from jabc.core.arguments import whole_number
+from jabc.core.bundle import set_field
+from jabc.core.errors import JabcWarning
+from jabc.core.learners import Fitted
+from jabc.learning.network import product
+from jabc.learning.warp import Warp
+from jabc.summaries import _inputs, _lines
+from jabc.summaries._inputs import LEAST_SCORE
+
+# In standard deviations: a knee so far out bends no value.
+_STRAIGHT = 30.0
+
+
+class _Candidate(NamedTuple):
+    scaling: dict[str, np.ndarray]
+    basis: np.ndarray
+    fit: _lines.Fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression(_inputs.Learned):
+    """Posterior means from a ridge regression on the features (Fearnhead and Prangle 2012).
+
+    A unit of the summary is about one posterior standard deviation. A combination of parameters
+    that the features do not predict gives an output of zero.
+
+    Args:
+        features: Reduces raw data to what is regressed on. By default, all of it.
+        num_simulations: Made for each fit.
+        max_fits: `pmc` fits again whenever the population has halved in width, so often at most.
+        degree: The highest power of each feature to try. There are no products of two features.
+    """
+
+    degree: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        set_field(self, "degree", whole_number("degree", self.degree))
+
+    def fit(self, key: Array, parameters: np.ndarray, data: Any) -> Fitted:
+        targets = _inputs.standardised(_inputs.scaling_of(parameters), parameters)
+        table = _inputs.as_table(data)
+        # The features as they are, or with their tails drawn in.
+        candidates = (self._candidate(table, warp, targets) for warp in (_straight(table), None))
+        best = min(candidates, key=lambda each: each.fit.log_volume)
+        self._check(best.basis, best.fit.line)
+        slopes = best.fit.line.slopes / best.fit.units
+        return _inputs.under("input", best.scaling) | {"slopes": slopes}
+
+    def apply(self, fitted: Fitted, data: Any) -> Array:
+        standard = _inputs.standardise(_inputs.part("input", fitted), _inputs.flatten(data))
+        return product(jnp.concatenate(self._powers(standard)), fitted["slopes"])
+
+    def _powers(self, standard: Any) -> list[Any]:
+        """Each over its spread for a normal feature, roughly, since one penalty serves them all."""
+        return [standard**power / power ** (power / 2 - 0.5) for power in range(1, self.degree + 1)]
+
+    def _candidate(self, table: np.ndarray, warp: Warp | None, targets: np.ndarray) -> _Candidate:
+        scaling = _inputs.scaling_of(table, warp)
+        basis = np.hstack(self._powers(_inputs.standardised(scaling, table)))
+        powers = np.repeat(np.arange(self.degree), table.shape[1])
+        choices = [powers <= power for power in range(self.degree)]
+        return _Candidate(scaling, basis, _lines.best_fit(basis, targets, choices))
+
+    def _check(self, basis: np.ndarray, line: Line) -> None:
+        size, is_used = len(basis), line.is_used
+        if not is_used.any():
+            advice = "Try jabc.summaries.Network(), other features or more num_simulations."
+            self._warn_of_nothing_learned(size, advice)
+        elif not is_used.all():
+            squares = line.residuals[:, ~is_used] ** 2
+            ridge = Ridge(basis[:, _lines.screen(basis, squares)], np.full(size, 1 / size))
+            if ridge.fit(squares, 2 * LEAST_SCORE).is_used.any():
+                warnings.warn(
+                    "The data tell the spread of some parameters but not their mean, as when the"
+                    " posterior is symmetric. Regression misses that, so the posterior will be too"
+                    " wide. Use jabc.summaries.Network().",
+                    JabcWarning,
+                    stacklevel=3,
+                )
+
+
+def _straight(table: np.ndarray) -> Warp:
+    table = np.asarray(table, float)
+    spreads, limits = table.std(axis=0), jnp.finfo(jnp.result_type(float))
+    knees = np.clip(_STRAIGHT * spreads, float(limits.tiny), float(limits.max))
+    return Warp(table.mean(axis=0), knees, 0 * knees, np.full(len(knees), 1 / _STRAIGHT))
