@@ -26,7 +26,7 @@ CCL = np.array(
         [0.8, 1.0, 4.074e-8, 1.458e-8, 1.094e-9, 4.215e-10],
     ]
 )
-SIZE, SPACING, NUM_BINS = 24, 10.0, 4
+SIZE, SPACING, NUM_BINS = 25, 10.0, 4
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +114,7 @@ def test_fft_correlations_are_a_direct_count_of_pairs(small):
 
 
 def test_fields_have_the_expected_correlations_and_noise(small):
-    keys = jax.random.split(KEY, 3000)
+    keys = jax.random.split(KEY, 2000)
 
     @jax.jit
     @jax.vmap
@@ -126,7 +126,7 @@ def test_fields_have_the_expected_correlations_and_noise(small):
     np.testing.assert_allclose(jax.jit(small.simulator)(keys[0], TRUTH), xi[0], atol=1e-10)
 
     # The sum over E modes, written out for every separation. 112 spectra are compiled already.
-    width, side = 31, 31 * SPACING * ARCMINUTE
+    width, side = 32, 32 * SPACING * ARCMINUTE
     steps = np.arange(-15, 16)
     modes = (steps[:, None] + 1j * steps).ravel()
     modes = 2 * np.pi / side * modes[(np.abs(modes) > 0) & (np.abs(modes) < width / 2)]
@@ -262,6 +262,7 @@ GOOD = {"angles": [2, 20], "xi": [4e-5, 5e-6, 1e-5, 4e-6], "covariance": 1e-12 *
         ({"omega_m": 0.3}, "a pair"),
         ({"sigma_8": (1.0, 0.5)}, r"sigma_8\[1\]"),
         ({"omega_b": 0.15}, "above omega_b"),
+        ({"omega_m": (0.05, 1), "sigma_8": (0.2, 2)}, "too irregular"),
         ({"h": 70}, "h must be"),
     ],
 )

@@ -29,7 +29,7 @@ DEMOS: dict[str, Callable[[], jabc.models.Example]] = {
     if name != "Example"
 } | {"local-modes": functools.partial(jabc.models.local_mode, second_minimum=True)}
 # Simulations for each particle, where the default stop is too far off for a demonstration.
-_DEMO_BUDGETS = {"day-care": 20, "finite-mixture": 1000}
+_DEMO_BUDGETS = {"day-care": 20, "finite-mixture": 1000, "weak-lensing": 15}
 
 Sampler = Annotated[Literal["pmc", "smc"], typer.Option(help="smc moves its particles by MCMC.")]
 Particles = Annotated[int, typer.Option(help="Draws accepted in each generation.")]

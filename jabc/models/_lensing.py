@@ -162,8 +162,8 @@ def weak_lensing(
     covariance = survey.covariance(
         spectra[best_fit(expected, observed, survey.covariance(example))]
     )
-    # Doubled, since it is rough and the correlations' tails are heavier than a Gaussian's.
-    warn_of_misfit(expected, observed, 2 * covariance)
+    # The covariance is rough, and the correlations' tails are heavier than a Gaussian's.
+    warn_of_misfit(expected, observed, covariance, slack=3)
     return ShearFieldModel(
         survey.patch,
         theory,

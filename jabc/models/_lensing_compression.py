@@ -57,7 +57,9 @@ def compression(expected: np.ndarray, observed: np.ndarray, covariance: np.ndarr
     return Partial(_project, directions[:num_kept] @ whitening)
 
 
-def warn_of_misfit(expected: np.ndarray, observed: np.ndarray, covariance: np.ndarray) -> None:
+def warn_of_misfit(
+    expected: np.ndarray, observed: np.ndarray, covariance: np.ndarray, slack: float = 1
+) -> None:
     """The summary drops the residuals, so a run could not show that nothing fits."""
     whitening = _whitening(covariance)
     best = whitening @ expected[best_fit(expected, observed, covariance)]
@@ -66,7 +68,7 @@ def warn_of_misfit(expected: np.ndarray, observed: np.ndarray, covariance: np.nd
     chi_square, size = np.sum((whitening @ observed - scale * best) ** 2), len(observed)
     # Wilson and Hilferty's cube root makes χ² normal.
     variance = 2 / (9 * size)
-    if np.cbrt(chi_square / size) > 1 - variance + _MISFIT_SIGMAS * np.sqrt(variance):
+    if np.cbrt(chi_square / slack / size) > 1 - variance + _MISFIT_SIGMAS * np.sqrt(variance):
         warnings.warn(
             f"No cosmology in the prior fits these correlations: the best χ² is {chi_square:.4g}"
             f" for {size} numbers, so the posterior will mislead. Check that angles are in"

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jabc.core.errors import JabcError
 from jabc.core.prior import Params
 from jabc.models._lensing_matter import (
     HUBBLE_LENGTH,
@@ -21,6 +22,7 @@ from jabc.models._lensing_matter import (
 MULTIPOLES = np.geomspace(1.02, 1e7, 320)
 _NUM_LENSES = 128
 _TABLE_SHAPE = (14, 8)
+_TABLE_ERROR = 0.01
 
 
 class Sources(NamedTuple):
@@ -97,7 +99,17 @@ class SpectrumTable(NamedTuple):
         nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
         omega_m, sigma_8 = np.exp(centre + half_width * nodes).T
         spectra = np.asarray(shear_spectra(omega_m, sigma_8, fixed, sources, MULTIPOLES), float)
-        return cls(centre, half_width, np.linalg.solve(_basis(nodes), np.log(spectra)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            coefficients = np.linalg.inv(_basis(nodes)) @ np.log(spectra)
+        # The terms that are left out add up to about as much as the last that are kept.
+        sizes = np.abs(coefficients).reshape(*_TABLE_SHAPE, -1)
+        if not np.max(sizes[-2:].sum(axis=(0, 1)) + sizes[:, -1].sum(axis=0)) < _TABLE_ERROR:
+            raise JabcError(
+                "The spectrum is too irregular over this prior to be tabled within"
+                f" {_TABLE_ERROR:.0%}: halofit fails where most matter is baryons, or where nothing"
+                " is nonlinear. Raise the low end of omega_m or of sigma_8."
+            )
+        return cls(centre, half_width, coefficients)
 
     def on_host(self, points: np.ndarray) -> np.ndarray:
         """As `at`, in NumPy, for rows (Ωm, σ₈) inside the ranges."""
