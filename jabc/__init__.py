@@ -20,6 +20,7 @@ from jabc.backends.host.pool import WorkerPool
 from jabc.backends.host.simulator import HostSimulator
 from jabc.core.errors import JabcError, JabcWarning
 from jabc.core.model import Model
+from jabc.recipe.api import infer
 from jabc.results.posterior import Posterior
 from jabc.results.reading import load
 from jabc.samplers.api import aais, pmc, rejection
@@ -40,6 +41,7 @@ __all__ = [
     "adjustments",
     "distances",
     "functional",
+    "infer",
     "kernels",
     "load",
     "mcmc",

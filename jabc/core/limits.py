@@ -19,5 +19,5 @@ def require_room_for_features(num_rows: int, num_features: int) -> None:
     if num_rows * num_features > MAX_FEATURE_NUMBERS:
         raise JabcError(
             f"Keeping {num_rows:,} simulations of {num_features:,} numbers each exceeds the limit"
-            f" of {MAX_FEATURE_NUMBERS:,} for their product. Reduce the data to fewer features first."
+            f" of {MAX_FEATURE_NUMBERS:,} for their product. Reduce the data to fewer features."
         )

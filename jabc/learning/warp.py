@@ -12,7 +12,7 @@ _NUM_KNEES = 16
 # In spreads. So far out, a knee leaves all ordinary values on a straight line.
 _STRAIGHT = 30.0
 # A bend must earn its place: by this much in the correlation with normal scores.
-_LEAST_GAIN = 0.003
+_LEAST_GAIN, _RELUCTANCE = 0.003, 0.12
 _MAX_ROWS = 20_000
 _REACH = 6.0
 
@@ -29,11 +29,15 @@ class Warp(NamedTuple):
     spread: Any
 
     @classmethod
-    def of(cls, table: np.ndarray) -> "Warp":
-        """Fitted to the finite rows (n, k). A constant column maps to zero."""
+    def of(cls, table: np.ndarray, *, is_reluctant: bool = False) -> "Warp":
+        """Fitted to the finite rows (n, k). A constant column maps to zero.
+
+        A reluctant warp bends amid the values only for very heavy tails: milder ones often come
+        from a noise level that varies, and the bend would distort that noise.
+        """
         table = np.asarray(table[:: len(table) // _MAX_ROWS + 1], float)
         quantiles = np.quantile(table, _LEVELS, axis=0, method="nearest")
-        centre, knee = _bend(quantiles, np.ptp(table, axis=0))
+        centre, knee = _bend(quantiles, np.ptp(table, axis=0), _RELUCTANCE * is_reluctant)
         bent = np.arcsinh((table - centre) / knee)
         spread = bent.std(axis=0)
         parts = centre, knee, bent.mean(axis=0), np.where(spread > 1e-12, spread, 1 / _STRAIGHT)
@@ -60,7 +64,9 @@ class Warp(NamedTuple):
         return jnp.clip((values - self.centre) / self.knee, -1e30, 1e30)
 
 
-def _bend(quantiles: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _bend(
+    quantiles: np.ndarray, ranges: np.ndarray, reluctance: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The centre and knee under which the quantiles (levels, k) are the most nearly normal."""
     scores = np.array([statistics.NormalDist().inv_cdf(level) for level in _LEVELS])
 
@@ -87,7 +93,7 @@ def _bend(quantiles: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, np.nda
         is_one_sided = (quantiles[0] >= centre) | (quantiles[-1] <= centre)
         sharpest = np.where(is_one_sided, nearest, np.maximum(np.median(gaps, axis=0) / 2, nearest))
         for knee in np.geomspace(np.maximum(sharpest, 1e-30), _STRAIGHT * width, _NUM_KNEES):
-            found = normality(centre, knee)
+            found = normality(centre, knee) - reluctance * ~is_one_sided
             is_better = found > best
             best_centre = np.where(is_better, centre, best_centre)
             best_knee, best = np.where(is_better, knee, best_knee), np.maximum(found, best)

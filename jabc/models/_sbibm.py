@@ -46,27 +46,34 @@ def _slcp(key: Array, params: Params) -> Array:
     return (theta[:2] + jnp.column_stack([across, along])).ravel()
 
 
-def _sir(key: Array, params: Params) -> Array:
-    contact, recovery = params["theta"]
+def infected_shares(theta: Array) -> Array:
+    contact, recovery = theta
 
     def field(log_susceptible: Array, log_infected: Array) -> tuple[Array, Array]:
         return -contact * jnp.exp(log_infected), contact * jnp.exp(log_susceptible) - recovery
 
     start = jnp.log1p(-1e-6), jnp.log(1e-6)
     _, log_infected = solve_evenly(field, start, interval=17.0, num_times=10, num_steps=48)
-    return jax.random.binomial(key, 1000, jnp.minimum(jnp.exp(log_infected), 1))
+    return jnp.minimum(jnp.exp(log_infected), 1)
 
 
-def _lotka_volterra(key: Array, params: Params) -> Array:
-    growth, predation, death, feeding = params["theta"]
+def _sir(key: Array, params: Params) -> Array:
+    return jax.random.binomial(key, 1000, infected_shares(params["theta"]))
+
+
+def log_populations(theta: Array) -> Array:
+    growth, predation, death, feeding = theta
 
     def field(log_prey: Array, log_predators: Array) -> tuple[Array, Array]:
         return growth - predation * jnp.exp(log_predators), feeding * jnp.exp(log_prey) - death
 
     start = jnp.log(30.0), jnp.zeros(())
     logs = jnp.concatenate(solve_evenly(field, start, interval=2.1, num_times=10, num_steps=72))
-    clipped = jnp.clip(logs, math.log(1e-10), math.log(1e4))
-    return jnp.exp(clipped + 0.1 * jax.random.normal(key, (20,)))
+    return jnp.clip(logs, math.log(1e-10), math.log(1e4))
+
+
+def _lotka_volterra(key: Array, params: Params) -> Array:
+    return jnp.exp(log_populations(params["theta"]) + 0.1 * jax.random.normal(key, (20,)))
 
 
 def _box(edge: float, size: int) -> Callable[[], Any]:

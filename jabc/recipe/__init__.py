@@ -1,0 +1,1 @@
+"""`jabc.infer`: rounds of simulation, each aimed by a density learned from those before."""

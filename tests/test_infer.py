@@ -1,0 +1,207 @@
+"""`infer` against exact posteriors. Models share their sizes, since each new size compiles.
+
+A learned density has an error of its own, which falls as one over the root of the simulations
+near the data. The limits are about four times that, in units of the posterior's sd.
+"""
+
+import doctest
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+from support import KEY, assert_moments, assert_same_draws, gaussian, kolmogorov_distance
+
+import jabc
+from jabc.recipe import api
+
+
+def scalar(simulator, prior=None):
+    return jabc.Model({"theta": prior or dist.Normal(0.0, 1.0)}, simulator)
+
+
+def noise(key):
+    return jax.random.normal(key)
+
+
+def distance_to(posterior, cdf):
+    return kolmogorov_distance(posterior.particles["theta"], posterior.weights, cdf)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return jabc.infer(KEY, gaussian(), 1.0, max_simulations=8000)
+
+
+def test_the_gaussian_posterior(fitted):
+    assert_moments(fitted, "theta", 0.5, 0.5**0.5, bias=0.07)
+    assert fitted.num_simulations == sum(each.num_simulations for each in fitted.history) == 8000
+    assert (fitted.stop_reason, fitted.tolerance) == ("max_simulations", None)
+
+
+def test_a_key_gives_one_result(fitted):
+    assert_same_draws(fitted, jabc.infer(KEY, gaussian(), 1.0, max_simulations=8000))
+
+
+def test_the_result_is_stored_and_drawn(fitted, tmp_path):
+    fitted.save(tmp_path / "result.nc")
+    loaded = jabc.load(tmp_path / "result.nc")
+    assert_same_draws(fitted, loaded)
+    assert (loaded.diagnostics, str(loaded)) == (fitted.diagnostics, str(fitted))
+    assert loaded.plot_generations().axes
+    assert loaded.plot_history().axes
+
+
+def test_the_docstring():
+    assert doctest.testmod(api) == (0, 4)
+
+
+def test_two_narrow_modes_keep_their_unequal_masses():
+    model = scalar(lambda key, p: p["theta"] ** 2 + 0.05 * noise(key), dist.Normal(0.5, 1.0))
+    posterior = jabc.infer(KEY, model, 1.0, max_simulations=10_000)
+    grid = np.linspace(-2, 2, 8001)
+    masses = np.cumsum(stats.norm.pdf(grid, 0.5) * stats.norm.pdf(grid**2, 1, 0.05))
+    assert distance_to(posterior, lambda x: np.interp(x, grid, masses / masses[-1])) < 0.05
+    assert posterior.diagnostics["regions"][-1] < 0.3
+
+
+def test_failures_are_counted_and_cut_the_posterior():
+    model = scalar(lambda key, p: jnp.where(p["theta"] < 0, jnp.nan, p["theta"] + noise(key)))
+    with pytest.warns(jabc.JabcWarning, match="simulations failed"):
+        posterior = jabc.infer(KEY, model, 1.0, max_simulations=10_000)
+    exact = stats.truncnorm(-(0.5**0.5), np.inf, 0.5, 0.5**0.5)
+    assert distance_to(posterior, exact.cdf) < 0.05
+    assert posterior.diagnostics["particles"] == "adjusted"
+
+
+def test_a_bound_holds():
+    model = scalar(lambda key, p: p["theta"] + 0.1 * noise(key), dist.Uniform(0.0, 1.0))
+    posterior = jabc.infer(KEY, model, 0.0, max_simulations=8000)
+    assert posterior.particles["theta"].min() >= 0
+    assert distance_to(posterior, stats.halfnorm(scale=0.1).cdf) < 0.05
+
+
+def test_enough_exact_matches_are_the_posterior():
+    prior = {"n": dist.DiscreteUniform(1, 12)}
+    model = jabc.Model(
+        prior,
+        lambda key, p: jnp.sum(jax.random.bernoulli(key, 0.5, (12,)) * (jnp.arange(12) < p["n"])),
+    )
+    posterior = jabc.infer(KEY, model, 3, max_simulations=20_000)
+    assert (posterior.stop_reason, posterior.tolerance) == ("exact_match", 0)
+    sizes = np.arange(1, 13)
+    chances = stats.binom.pmf(3, sizes, 0.5) / stats.binom.pmf(3, sizes, 0.5).sum()
+    assert_moments(posterior, "n", 6.634, np.sqrt(chances @ (sizes - 6.634) ** 2))
+
+
+def test_data_out_of_reach_are_warned_of():
+    model = scalar(lambda key, p: p["theta"] + 0.1 * noise(key), dist.Uniform(0.0, 1.0))
+    with pytest.warns(jabc.JabcWarning) as caught:
+        posterior = jabc.infer(KEY, model, 2.0, max_simulations=2000)
+    assert "outside what the simulator produces" in str(caught[0].message)
+    assert "outside what the simulator" in " ".join(str(posterior).split())
+
+
+def test_a_small_budget_falls_back_and_says_so():
+    with pytest.warns(jabc.JabcWarning) as caught:
+        posterior = jabc.infer(KEY, gaussian(), 1.0, max_simulations=390)
+    assert "fewer than the 400 that training needs" in str(caught[0].message)
+    assert posterior.num_simulations == 390
+    assert_moments(posterior, "theta", 0.5, 0.5**0.5, bias=0.1)
+
+
+def test_a_host_simulator_is_called_exactly_so_often_with_its_retries():
+    calls = []
+
+    def flaky(rng, params):
+        calls.append(None)
+        if len(calls) % 50 == 0:
+            raise OSError("busy")
+        return rng.normal(params["theta"])
+
+    model = scalar(jabc.HostSimulator(flaky, retries=2))
+    with pytest.warns(jabc.JabcWarning, match="repeated"):
+        posterior = jabc.infer(KEY, model, 1.0, max_simulations=4000)
+    assert posterior.num_simulations == len(calls) == 4000
+    assert_moments(posterior, "theta", 0.5, 0.5**0.5, bias=0.1)
+
+
+def test_ctrl_c_returns_the_last_round():
+    calls = []
+
+    def impatient(rng, params):
+        calls.append(None)
+        if len(calls) > 1500:
+            raise KeyboardInterrupt
+        return rng.normal(params["theta"])
+
+    posterior = jabc.infer(KEY, scalar(jabc.HostSimulator(impatient)), 1.0, max_simulations=10_000)
+    assert posterior.stop_reason == "interrupted"
+    assert_moments(posterior, "theta", 0.5, 0.5**0.5, bias=0.2)
+
+
+def test_awkward_features_and_a_dependent_prior():
+    def prior():
+        top = numpyro.sample("top", dist.Uniform(0.0, 1.0))
+        numpyro.sample("theta", dist.Uniform(0.0, top))
+
+    def simulator(key, params):
+        keys = jax.random.split(key)
+        signal = params["theta"] + 0.05 * noise(keys[0])
+        return {
+            "twice": jnp.full(2, 1e6 * signal),
+            "constant": 7.0,
+            "wild": jax.random.cauchy(keys[1]) ** 3,
+        }
+
+    observed = {"twice": np.full(2, 3e5), "constant": 7.0, "wild": 2.0}
+    posterior = jabc.infer(KEY, jabc.Model(prior, simulator), observed, max_simulations=12_000)
+    assert np.all(posterior.particles["theta"] <= posterior.particles["top"])
+    grid = np.linspace(1e-4, 1, 10_000)
+    masses = np.cumsum(-np.log(grid) * stats.norm.pdf(grid, 0.3, 0.05))
+    assert distance_to(posterior, lambda x: np.interp(x, grid, masses / masses[-1])) < 0.05
+
+
+def test_the_spread_of_a_long_sample_is_learned_from_its_statistics():
+    model = scalar(
+        lambda key, p: jax.random.normal(key, (60,)) / jnp.sqrt(p["theta"]), dist.Gamma(2.0, 1.0)
+    )
+    observed = np.random.default_rng(0).normal(size=60)
+    posterior = jabc.infer(KEY, model, observed, max_simulations=8000)
+    exact = stats.gamma(32, scale=1 / (1 + np.sum(observed**2) / 2))
+    assert distance_to(posterior, exact.cdf) < 0.07
+    assert "statistics" in posterior.diagnostics["learned_from"]
+
+
+def test_the_density_adjustment_mends_a_wide_tolerance():
+    model = scalar(lambda key, p: p["theta"] ** 2 + 0.05 * noise(key), dist.Normal(0.5, 1.0))
+    options = {"num_particles": 5000, "tolerance": 0.8, "adjust": jabc.adjustments.Density()}
+    posterior = jabc.rejection(KEY, model, 1.0, **options)
+    grid = np.linspace(-2, 2, 8001)
+    masses = np.cumsum(stats.norm.pdf(grid, 0.5) * stats.norm.pdf(grid**2, 1, 0.05))
+    assert distance_to(posterior, lambda x: np.interp(x, grid, masses / masses[-1])) < 0.05
+
+
+@pytest.mark.usefixtures("float64")
+def test_float64_keeps_its_digits():
+    model = scalar(lambda key, p: p["theta"] + noise(key), dist.Normal(1e9, 1.0))
+    posterior = jabc.infer(KEY, model, 1e9 + 1, max_simulations=4000)
+    assert_moments(posterior, "theta", 1e9 + 0.5, 0.5**0.5, bias=0.1)
+
+
+@pytest.mark.parametrize(
+    ("model", "observed", "budget", "message"),
+    [
+        (gaussian(), 1.0, 5, "max_simulations must be a whole number of at least 20"),
+        (gaussian(), [1.0, 2.0], 1000, r"shape \(2,\)"),
+        (gaussian(), np.nan, 1000, "holds NaN"),
+        (scalar(lambda key, p: jnp.nan * p["theta"]), 1.0, 1000, "Only 0 of 1,000 simulations"),
+        (scalar(lambda key, p: jnp.zeros(5000)), np.zeros(5000), 1000, "at most 4,096 numbers"),
+    ],
+)
+def test_mistakes_are_named(model, observed, budget, message):
+    with pytest.raises(jabc.JabcError, match=message):
+        jabc.infer(KEY, model, observed, max_simulations=budget)
