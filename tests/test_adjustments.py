@@ -116,13 +116,21 @@ def test_four_modes_among_other_parameters():
         assert_law(np.abs(column), shares, stats.norm(2, 0.1).cdf)
 
 
-@pytest.mark.parametrize("law", [stats.uniform(), stats.expon(), stats.t(3), stats.norm()])
+@pytest.mark.parametrize(
+    "law", [stats.uniform(), stats.expon(), stats.cauchy(0, 0.1), stats.norm()]
+)
 @pytest.mark.parametrize("slope", [0.0, 1.0])
 def test_one_mode_of_any_shape_is_not_harmed(law, slope):
     rng = np.random.default_rng(1)
     summaries = rng.normal(size=(2000, 3))
     theta = slope * summaries[:, 0] + law.rvs(2000, random_state=rng)
     assert_law(*adjust(theta, summaries, [0, 0, 0]), law.cdf)
+
+
+def test_a_mode_too_small_to_find_survives_and_tilts_nothing():
+    rng = np.random.default_rng(0)
+    summary, noise = rng.normal(size=2000), 0.1 * rng.normal(size=2000) + 50 * (np.arange(2000) < 6)
+    np.testing.assert_allclose(adjust(summary + noise, summary, 0)[0][:6], noise[:6], atol=0.1)
 
 
 @pytest.mark.parametrize("num_summaries", [50, 190, 600])

@@ -17,6 +17,8 @@ _MAX_DEPTH = 6
 # In standard errors of the left-out gain. A slope of two standard errors just reaches the first.
 _MEAN_SCORE, _SPREAD_SCORE, _BEND_SCORE = 0.5, 1.0, 2.0
 _MAX_STRETCH = 5.0
+# In units of the size that nine residuals in ten stay below.
+_REACH, _MAX_REFITS = 3.0, 3
 _NEGLIGIBLE_MASS = 0.05
 
 
@@ -104,20 +106,40 @@ class Linear(Adjustment):
 
     def _regress(self, points: np.ndarray, design: Design, ridge: Ridge) -> np.ndarray:
         """With left-out residuals, which no number of summaries can shrink."""
-        centre = ridge.weights @ points
-        axes = ridge.axes(points - centre)
-        line, back = ridge.fit((points - centre) @ axes, _MEAN_SCORE), np.linalg.inv(axes)
-        mean, residuals = _unbend((points - centre) @ axes, line, design.target, ridge.weights)
-        residuals = residuals @ back
+        # What lies far out, such as a mode too small to find, neither tilts the line nor stretches.
+        excess = np.zeros(points.shape)
+        mean, residuals = _fit_mean(points, design, ridge)
+        for _ in range(_MAX_REFITS):
+            if not (found := _excess(residuals + excess, ridge.weights)).any():
+                break
+            excess = found
+            mean, residuals = _fit_mean(points - excess, design, ridge)
         if self.heteroscedastic:
             residuals = _rescale(residuals, design, ridge)
-        return centre + mean @ back + residuals
+        return mean + residuals + excess
+
+
+def _fit_mean(points: np.ndarray, design: Design, ridge: Ridge) -> tuple[np.ndarray, np.ndarray]:
+    """The mean at the observed summary, and the residuals."""
+    centre = ridge.weights @ points
+    axes = ridge.axes(points - centre)
+    values, back = (points - centre) @ axes, np.linalg.inv(axes)
+    mean, residuals = _unbend(values, ridge.fit(values, _MEAN_SCORE), design.target, ridge.weights)
+    return centre + mean @ back, residuals @ back
+
+
+def _excess(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The part of each row beyond reach of the others."""
+    centred = residuals - quantile(residuals, weights, 0.5)
+    limits = _REACH * quantile(np.abs(centred), weights, 0.9)
+    ratios = np.abs(centred) / np.where(limits > 0, limits, np.inf)
+    return centred * (1 - 1 / np.maximum(ratios.max(axis=1, keepdims=True), 1))
 
 
 def _unbend(
     values: np.ndarray, line: Line, target: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean at the target and the residuals, less any clear curvature along the line."""
+    """The same, after any clear curvature along the line is followed."""
     fitted = np.vstack([values - line.residuals, line.at(target)])[:, line.is_used]
     fitted /= np.sqrt(weights @ fitted[:-1] ** 2)
     rows = np.hstack([fitted, fitted**2])
