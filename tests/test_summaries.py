@@ -51,7 +51,8 @@ def test_distances_are_in_posterior_deviations_despite_bad_features(summary, sla
     theta, data, exact = linear_model(rng)
     data = spoiled(rng, data)
     found, summarise = learn(summary, theta, data)
-    assert np.count_nonzero(found.std(axis=0)) == 2
+    assert np.count_nonzero(found.std(axis=0)[:3]) == 2
+    assert np.sum(found.var(axis=0)[3:]) < 0.1
     for column in exact.T[:2]:
         assert error_of_best_line(found, column) < slack
     spreads = (np.linalg.svd(each - each.mean(axis=0))[1][:2] for each in (found, exact))
@@ -99,12 +100,15 @@ def symmetric_model(rng):
 
 def test_the_network_uses_second_moments_where_the_means_say_nothing():
     theta, data = symmetric_model(np.random.default_rng(0))
-    found, _ = learn(Network(), theta, data)
+    # No symmetry lies along a coordinate.
+    found, _ = learn(Network(), theta @ stats.ortho_group.rvs(3, random_state=0), data)
     assert not found[:, :3].any()
     gaps = np.linalg.norm(found[:, None] - found, axis=-1) + np.diag(np.full(500, np.inf))
     seen = data[SIZE:, :2]
     # Neighbours agree in both to within the noise; strangers differ by 0.4.
     assert np.all(np.std(seen - seen[gaps.argmin(axis=1)], axis=0) < 0.1)
+    # Each of the two has about five times the spread of its noise.
+    assert np.all(np.linalg.svd(found - found.mean(axis=0))[1][:2] / 500**0.5 > 2.5)
 
 
 def test_regression_warns_of_a_symmetric_posterior():

@@ -2,7 +2,8 @@
 
 It corrects a linear regression, and is trained as a Gaussian density: with r the parameters less
 their means, each element of r + L r is normal with its own spread, where L is strictly lower
-triangular. The means, the log spreads and L may depend on the data; those that do are the summary.
+triangular. The means and the covariances that follow, as far as the data predict them, are the
+summary.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jabc.adjustments._ridge import canonical_axes, is_gain, whitening
 from jabc.core.errors import JabcError
@@ -73,13 +75,19 @@ class Network(_inputs.Learned):
             max_steps=_MAX_STEPS,
             is_held_out=is_held_out,
         ).weights
-        outputs = training.in_batches(_outputs, weights, rows, _pooling.BATCH_SIZE).astype(float)
-        errors = leftovers - outputs[:, : targets.shape[1]]
-        axes = _mean_axes(targets @ white, errors, is_held_out)
-        factors = _moment_factors(outputs[is_held_out], leftovers[is_held_out])
-        if not (axes.any() or factors.any()):
+        means, moments = training.in_batches(_predict_each, weights, rows, _pooling.BATCH_SIZE)
+        errors, (first, second) = leftovers - means, _pairs(targets.shape[1])
+        products = errors[:, first] * errors[:, second]
+        # A few wild rows would otherwise decide the scales.
+        limits = np.quantile(np.abs(products), 0.998, axis=0)
+        products, moments = (np.clip(each, -limits, limits) for each in (products, moments))
+        scales = {
+            "mean_axes": _axes(targets @ white, errors, is_held_out),
+            "moment_axes": _axes(products, products - moments, is_held_out),
+        }
+        if not any(each.any() for each in scales.values()):
             self._warn_of_nothing_learned(size, "Try other features, or more num_simulations.")
-        return scalings | weights | {"slopes": slopes, "axes": axes, "factors": factors}
+        return scalings | weights | scales | {"slopes": slopes, "moment_limits": limits}
 
     def apply(self, fitted: Fitted, data: Any) -> Array:
         if self.exchangeable:
@@ -87,14 +95,20 @@ class Network(_inputs.Learned):
         else:
             inputs, points = _inputs.flatten(data), None
         inputs = _inputs.standardise(_inputs.part("input", fitted), inputs)
-        means, moments = jnp.split(_outputs(fitted, _Rows(inputs, points)), [len(fitted["axes"])])
+        means, moments = _predict(fitted, _Rows(inputs, points))
         means += network.product(inputs, fitted["slopes"])
-        return jnp.append(network.product(means, fitted["axes"]), moments * fitted["factors"])
+        moments = jnp.clip(moments, -fitted["moment_limits"], fitted["moment_limits"])
+        return jnp.append(
+            network.product(means, fitted["mean_axes"]),
+            network.product(moments, fitted["moment_axes"]),
+        )
 
     def _prepare(self, rng: np.random.Generator, data: Any) -> tuple[dict[str, Any], _Rows]:
         if self.exchangeable:
             of_points = _pooling.scaling_of(rng, data)
-            table, points = training.in_batches(_describe, of_points, data, _pooling.BATCH_SIZE)
+            table, points = training.in_batches(
+                _describe_each, of_points, data, _pooling.BATCH_SIZE
+            )
         else:
             of_points, table, points = {}, _inputs.as_table(data), None
         scaling = _inputs.scaling_of(table)
@@ -103,7 +117,7 @@ class Network(_inputs.Learned):
         return scalings, _Rows(inputs, points)
 
 
-_describe = jax.vmap(_pooling.describe, (None, 0))
+_describe_each = jax.vmap(_pooling.describe, (None, 0))
 
 
 def _linear_start(inputs: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -124,42 +138,60 @@ def _couplings(size: int) -> tuple[np.ndarray, np.ndarray]:
     return later[nearest], earlier[nearest]
 
 
+def _pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the second moments."""
+    later, earlier = _couplings(size)
+    return np.append(np.arange(size), later), np.append(np.arange(size), earlier)
+
+
 def _initial_weights(rng: np.random.Generator, rows: _Rows, size: int) -> dict[str, Any]:
     num_inputs, weights = rows.inputs.shape[1], {}
     if rows.points is not None:
         num_inputs += _pooling.WIDTH
         weights = _inputs.under("pool", _pooling.initial_weights(rng, rows.points.values.shape[-1]))
-    num_outputs = 2 * size + len(_couplings(size)[0])
-    head = network.initial_weights(rng, num_inputs, num_outputs, _WIDTH, _DEPTH)
+    head = network.initial_weights(rng, num_inputs, size + len(_pairs(size)[0]), _WIDTH, _DEPTH)
     return weights | _inputs.under("network", head)
 
 
-def _outputs(weights: Fitted, rows: _Rows) -> Array:
-    """The means, the log spreads and the couplings, on the last axis."""
+def _outputs(weights: Fitted, rows: _Rows) -> tuple[Array, Array, Array]:
+    """The means, the log spreads and the elements of L, on the last axis."""
     inputs = rows.inputs
     if rows.points is not None:
         pooled = _pooling.pool(_inputs.part("pool", weights), rows.points)
         inputs = jnp.concatenate([inputs, pooled], axis=-1)
-    return network.evaluate(_inputs.part("network", weights), inputs)
-
-
-def _innovations(outputs: Any, targets: Any, xp: Any) -> tuple[Any, Any, Any]:
-    """r, r + L r and the log spreads. `xp` is NumPy, or JAX's."""
-    size = targets.shape[1]
-    later, earlier = _couplings(size)
-    residuals = targets - outputs[:, :size]
-    terms = outputs[:, 2 * size :] * residuals[:, earlier]
-    log_spreads = xp.clip(outputs[:, size : 2 * size], -_LOG_SPREAD_LIMIT, _LOG_SPREAD_LIMIT)
-    return residuals, residuals + terms @ np.eye(size, dtype=outputs.dtype)[later], log_spreads
+    outputs = network.evaluate(_inputs.part("network", weights), inputs)
+    count = outputs.shape[-1]
+    size = next(each for each in range(count) if each + len(_pairs(each)[0]) == count)
+    means, log_spreads, couplings = jnp.split(outputs, [size, 2 * size], axis=-1)
+    return means, jnp.clip(log_spreads, -_LOG_SPREAD_LIMIT, _LOG_SPREAD_LIMIT), couplings
 
 
 def _loss(weights: Fitted, rows: _Rows) -> Array:
-    _, innovations, log_spreads = _innovations(_outputs(weights, rows), rows.targets, jnp)
-    return jnp.sum(0.5 * (innovations * jnp.exp(-log_spreads)) ** 2 + log_spreads, axis=1)
+    means, log_spreads, couplings = _outputs(weights, rows)
+    residuals, size = rows.targets - means, means.shape[1]
+    later, earlier = _couplings(size)
+    mixed = residuals + network.product(couplings * residuals[:, earlier], np.eye(size)[later])
+    return jnp.sum(0.5 * (mixed * jnp.exp(-log_spreads)) ** 2 + log_spreads, axis=1)
 
 
-def _mean_axes(targets: np.ndarray, errors: np.ndarray, is_held_out: np.ndarray) -> np.ndarray:
-    """Takes the means to units of their held-out error, or to zero where they predict nothing."""
+def _predict(weights: Fitted, row: _Rows) -> tuple[Array, Array]:
+    """The means and the covariances, for one data set."""
+    means, log_spreads, couplings = _outputs(weights, row)
+    mixing = jnp.eye(len(means)).at[_couplings(len(means))].set(couplings)
+    root = solve_triangular(mixing, jnp.diag(jnp.exp(log_spreads)), lower=True)
+    # Far from all that was trained on, it may overflow; that is no failed simulation.
+    return means, jnp.nan_to_num(network.product(root, root.T)[_pairs(len(means))])
+
+
+_predict_each = jax.vmap(_predict, (None, 0))
+
+
+def _axes(targets: np.ndarray, errors: np.ndarray, is_held_out: np.ndarray) -> np.ndarray:
+    """Takes predictions to units of their held-out error, or to zero where they tell nothing.
+
+    Squares of a normal posterior scatter widely, so they add little to the means. Those of two
+    narrow modes hardly do, and count as much as a mean would.
+    """
     weights = np.full(len(targets), 1 / len(targets))
     white = whitening(targets, weights)
     axes = canonical_axes(white, errors @ white, weights)
@@ -168,30 +200,3 @@ def _mean_axes(targets: np.ndarray, errors: np.ndarray, is_held_out: np.ndarray)
     )
     is_used = is_gain(plain - left, np.full(len(left), 1 / len(left)), LEAST_SCORE)
     return axes * is_used / np.maximum(np.sqrt(left.mean(axis=0)), FINEST_UNIT)
-
-
-def _moment_factors(outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Likewise for the log spreads and the couplings, from the held-out rows alone.
-
-    The unit of each is the scatter of what single rows would correct it by. That is about one for
-    a normal posterior, where it adds little to the means, and small for two narrow modes.
-    """
-    size, weights = targets.shape[1], np.full(len(targets), 1 / len(targets))
-    later, earlier = _couplings(size)
-    residuals, innovations, log_spreads = _innovations(outputs, targets, np)
-    couplings, spreads = outputs[:, 2 * size :], np.exp(log_spreads)
-    squares = (innovations / spreads) ** 2
-    # Each is judged against the best constant in its place.
-    constant = np.maximum(np.mean(innovations**2, axis=0), 1e-30)
-    spread_gains = (innovations**2 / constant + np.log(constant)) - (squares + 2 * log_spreads)
-    own, leverage = (
-        each / spreads[:, later] for each in (innovations[:, later], residuals[:, earlier])
-    )
-    without = own - couplings * leverage
-    slopes = (without * leverage).sum(axis=0) / np.maximum((leverage**2).sum(axis=0), 1e-30)
-    coupling_gains = (without - slopes * leverage) ** 2 - own**2
-    is_used = is_gain(np.hstack([spread_gains, coupling_gains]), weights, LEAST_SCORE)
-    quartiles = np.quantile(np.log(squares + 1e-30) / 2, [0.25, 0.75], axis=0)
-    spread_units = (quartiles[1] - quartiles[0]) / 1.349
-    coupling_units = 1 / np.maximum(np.sqrt(np.mean(leverage**2, axis=0)), 1e-30)
-    return is_used / np.maximum(np.append(spread_units, coupling_units), FINEST_UNIT)
