@@ -39,7 +39,8 @@ class Ridge:
         is_real = variances > max(1e-12 * variances.max(initial=0), 1e-24)
         self._variances, vectors = variances[is_real], vectors[:, is_real]
         other = (rows.T if is_wide else rows) @ vectors / np.sqrt(self._variances)
-        self._left, self._right = (vectors, other) if is_wide else (other, vectors)
+        self._left: np.ndarray = vectors if is_wide else other
+        self._right: np.ndarray = other if is_wide else vectors
 
     def fit(self, targets: np.ndarray, least_score: float) -> Line:
         """Each target has its own penalty, and no slopes unless they beat its mean by the score."""
