@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jabc.core.arguments import real_number, standard_promotion, whole_number
 from jabc.core.bundle import Bundle, bundle, set_field
@@ -91,12 +92,10 @@ class CommonSpace(Summary):
             order = order[_is_measurable(self.data_metric, data)[order]]
         parameters, data = jax.tree.map(lambda leaf: leaf[order], (parameters, data))
         num_training = _num_training(len(order))
-        flat = np.hstack([leaf.reshape(len(order), -1) for leaf in jax.tree.leaves(data)])
-        flat = flat.astype(jnp.result_type(float))
 
         space, positions = self._parameter_space(parameters, num_landmarks)
         if self.data_metric is None:
-            spaces, extras = _fitted_spaces(flat, positions, num_training, count)
+            spaces, extras = _fitted_spaces(data, positions, num_training, count)
         else:
             spaces = [_user_space("data_metric", self.data_metric, data)]
             extras = [{"limits": np.array([_limits(leaf) for leaf in jax.tree.leaves(data)])}]
@@ -116,17 +115,19 @@ class CommonSpace(Summary):
             "log_counts": side.log_counts,
         }
         if side.points is None:
-            return fitted | {"landmarks": flat[side.landmarks], "coordinates": best.values}
+            rows = [
+                leaf[side.landmarks].reshape(num_landmarks, -1) for leaf in jax.tree.leaves(data)
+            ]
+            return fitted | {"landmarks": np.hstack(rows, dtype=float), "coordinates": best.values}
         slopes, remainders = side.split(best.values)
         landmarks = side.points[side.landmarks]
         return fitted | {"landmarks": landmarks, "coordinates": remainders, "slopes": slopes}
 
     @standard_promotion()
     def apply(self, fitted: Fitted, data: Any) -> Array:
-        flat = jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(data)])
         trend: Any = 0
         if self.data_metric is None:
-            terms = default_metric.terms(fitted["warp"], flat)
+            terms = default_metric.terms(fitted["warp"], fitted["origins"], data)
             point = _product(terms - fitted["centre"], fitted["directions"])
             axes = zip(point, fitted["landmarks"].T, strict=True)
             distances = jnp.sqrt(sum((own - others) ** 2 for own, others in axes))
@@ -135,7 +136,7 @@ class CommonSpace(Summary):
             distances = _to_landmarks(self.data_metric, fitted, data)
         shares = jax.nn.softmax(fitted["log_counts"] - distances / fitted["bandwidth"])
         summary = trend + _product(shares, fitted["coordinates"])
-        return jnp.where(jnp.isfinite(flat).all(), summary, jnp.nan)
+        return jnp.where(jnp.isfinite(default_metric.flattened(data)).all(), summary, jnp.nan)
 
     def _parameter_space(self, parameters: np.ndarray, count: int) -> tuple[Space, np.ndarray]:
         """Also whitened coordinates, which follow the user's metric if there is one."""
@@ -160,22 +161,36 @@ def _product(left: Any, right: Any) -> Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
+def _of_each(call: Any, items: Any) -> Array:
+    return jax.vmap(call)(items)
+
+
 def _fitted_spaces(
-    features: np.ndarray, positions: np.ndarray, num_training: int, count: int
+    data: Any, positions: np.ndarray, num_training: int, count: int
 ) -> tuple[list[Space], list[dict[str, np.ndarray]]]:
     """The default metric and its fallback, with the arrays that place new data in each."""
-    warp = np.stack(Warp.of(features))
-    terms = in_batches(default_metric.terms, warp, features).astype(float)
+
+    def table_of(function: Callable[..., Array], *constants: Any) -> np.ndarray:
+        return in_batches(_of_each, Partial(function, *constants), data).astype(float)
+
+    origins = np.median(table_of(default_metric.levels), axis=0)
+    warp = default_metric.warp_of(table_of(default_metric.with_pooled, origins), origins)
+    terms = table_of(default_metric.terms, warp, origins)
     centre = terms.mean(axis=0)
     terms -= centre
-    table, width, most = terms[:num_training], features.shape[1], 2 * count + 2
-    targets = default_metric.whitened(positions[:num_training])
+    num_linear = warp.shape[1]
+    num_pooled = num_linear - sum(leaf[0].size for leaf in jax.tree.leaves(data))
+    rows = default_metric.ordinary(terms[:num_training, :num_linear])
+    table, targets, most = terms[rows], default_metric.whitened(positions[rows]), 2 * count + 2
     choices = (
-        default_metric.informative_directions(table, width, targets, count, most),
-        default_metric.widest_directions(table, width, most),
+        default_metric.informative_directions(
+            table, (num_pooled, num_linear), targets, count, most
+        ),
+        default_metric.widest_directions(table, num_pooled, num_linear, most),
     )
     spaces = [Space(euclidean(points), points) for points in (terms @ each for each in choices)]
-    return spaces, [{"warp": warp, "centre": centre, "directions": each} for each in choices]
+    shared = {"origins": origins, "warp": warp, "centre": centre}
+    return spaces, [shared | {"directions": each} for each in choices]
 
 
 def _measure(metric: Metric, first: Any, second: Any) -> Array:
@@ -235,7 +250,8 @@ def _user_space(name: str, metric: Metric, items: Any) -> Space:
 
 def _limits(leaf: np.ndarray) -> np.ndarray:
     low, high = float(leaf.min(initial=0)), float(leaf.max(initial=0))
-    return np.clip([low - _REACH * (high - low), high + _REACH * (high - low)], -3e38, 3e38)
+    reach, largest = _REACH * (high - low), float(jnp.finfo(jnp.result_type(float)).max)
+    return np.clip([low - reach, high + reach], -largest, largest)
 
 
 def _to_landmarks(metric: Metric, fitted: Fitted, data: Any) -> Array:

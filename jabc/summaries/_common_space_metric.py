@@ -3,8 +3,10 @@
 A Euclidean distance between many noisy features is mostly noise, and no diffusion undoes that.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,18 +18,71 @@ _MAX_KNOTS, _ROWS_PER_TERM = 12, 20
 _PENALTIES = np.geomspace(1e-7, 10, 25)
 # Second moments tell apart what a symmetry hides from the means, but the means come first.
 _SECOND_MOMENTS = 0.5
-# Quadratic terms must earn their place: by this share of the error that is left.
-_LEAST_GAIN = 0.02
+# More terms must earn their place: by this share of the error that is left.
+_LEAST_GAIN = 0.01
+_FEWEST_POOLED, _MAX_POOLED_COLUMNS = 4, 8
 _BEND_LEVELS = np.array([0.015, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.985])
 _NEWTON_STEPS = 40
+_LEAST_SPREAD, _STRAIGHT = 1e-3, 30.0
+_ROWS_PER_EXTREME = 40
 
 
-def terms(warp: Any, features: Array) -> Array:
-    """The standardised features, their squares and, where they are few, their products."""
-    standard = Warp(*warp).bounded(features)
-    size = standard.shape[-1]
-    left, right = np.triu_indices(size) if size <= _MAX_CROSSED else (slice(None), slice(None))
-    return jnp.concatenate([standard, standard[..., left] * standard[..., right] / 2], axis=-1)
+def flattened(data: Any) -> Array:
+    return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(data)])
+
+
+def _samples(data: Any) -> list[Array]:
+    """The arrays of one data set that could be samples, as (points, columns)."""
+    leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(data) if np.ndim(leaf)]
+    tables = [leaf.reshape(len(leaf), -1) for leaf in leaves if len(leaf) >= _FEWEST_POOLED]
+    return [table for table in tables if table.shape[1] <= _MAX_POOLED_COLUMNS]
+
+
+def levels(data: Any) -> Array:
+    """The mean of each pooled column, after a zero that keeps the array from being empty."""
+    return jnp.concatenate([jnp.zeros(1), *(table.mean(axis=0) for table in _samples(data))])
+
+
+def with_pooled(origins: Array, data: Any) -> Array:
+    """The features, after three log spreads and the location of each array that could be a sample.
+
+    A sum of squares cannot be rebuilt from entries that have each been warped, and a few pooled
+    terms need far fewer simulations than a slope for every entry.
+    """
+    spreads, locations, start = [], [], 1
+    for table in _samples(data):
+        gaps = table - origins[start : start + table.shape[1]]
+        start += table.shape[1]
+        # So that squares neither overflow nor vanish.
+        unit = jnp.maximum(jnp.abs(gaps).max(axis=0), 1e-30)
+        gaps /= unit
+        sizes = jnp.abs(gaps).mean(axis=0), jnp.sqrt((gaps**2).mean(axis=0)), gaps.std(axis=0)
+        spreads += [jnp.log(unit) + jnp.log(jnp.maximum(size, _LEAST_SPREAD)) for size in sizes]
+        locations.append(unit * gaps.mean(axis=0))
+    return jnp.concatenate([*spreads, *locations, flattened(data)])
+
+
+def warp_of(table: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """For the rows of `with_pooled`. Its logarithms are only scaled: a bend would spoil them."""
+    warp, logs = np.stack(Warp.of(table)), table[:, : 3 * (len(origins) - 1)]
+    knees = _STRAIGHT * np.maximum(logs.std(axis=0), _LEAST_SPREAD)
+    warp[:, : len(knees)] = np.broadcast_arrays(logs.mean(axis=0), knees, 0, 1 / _STRAIGHT)
+    return warp
+
+
+def terms(warp: Any, origins: Array, data: Any) -> Array:
+    """Those standardised; then the features' squares and, where they are few, their products."""
+    standard = Warp(*warp).bounded(with_pooled(origins, data))
+    own = standard[-flattened(data).size :]
+    if len(own) > _MAX_CROSSED:
+        return jnp.concatenate([standard, own**2 / 2])
+    left, right = np.triu_indices(len(own))
+    return jnp.concatenate([standard, own[left] * own[right] / 2])
+
+
+def ordinary(table: np.ndarray) -> np.ndarray:
+    """The rows but the most extreme, which would otherwise choose the slopes for all."""
+    return np.argsort(np.sum(table**2, axis=1))[: len(table) - len(table) // _ROWS_PER_EXTREME]
 
 
 def standardised(table: np.ndarray) -> np.ndarray:
@@ -95,8 +150,8 @@ class _Ridge:
         in Box and Cox's method, the mean log slope is zero, so that errors stay comparable.
         """
         size = len(target)
-        levels = _BEND_LEVELS[np.minimum(_BEND_LEVELS, 1 - _BEND_LEVELS) * size >= _ROWS_PER_TERM]
-        edges = np.unique(np.quantile(target, [0, *levels, 1], method="nearest"))
+        inner = _BEND_LEVELS[np.minimum(_BEND_LEVELS, 1 - _BEND_LEVELS) * size >= _ROWS_PER_TERM]
+        edges = np.unique(np.quantile(target, [0, *inner, 1], method="nearest"))
         if len(edges) < 3 or len(self.variances) > size // 4 or np.diff(edges).min() < 1e-9:
             return target
         ramps = np.clip(target[:, None], edges[:-1], edges[1:])
@@ -121,12 +176,12 @@ class _Ridge:
 
 
 def informative_directions(
-    table: np.ndarray, num_linear: int, parameters: np.ndarray, fewest: int, most: int
+    table: np.ndarray, widths: Sequence[int], parameters: np.ndarray, fewest: int, most: int
 ) -> np.ndarray:
     """Slopes (terms, most) that predict the whitened parameters and their second moments.
 
     Each predicts what no function of the earlier ones does. After the `fewest`, those that do no
-    better than chance are zero.
+    better than chance are zero. `widths` are numbers of leading terms that may be enough.
     """
     left, right = np.triu_indices(parameters.shape[1])
     if parameters.shape[1] > _MAX_CROSSED:
@@ -134,7 +189,7 @@ def informative_directions(
     products = standardised(parameters[:, left] * parameters[:, right])
     products -= parameters @ (parameters.T @ products) / len(table)
     targets = np.hstack([parameters, _SECOND_MOMENTS * products])
-    ridges = [_Ridge(table[:, :width]) for width in sorted({num_linear, table.shape[1]})]
+    ridges = [_Ridge(table[:, :width]) for width in sorted({*widths, table.shape[1]} - {0})]
     slopes = np.zeros((table.shape[1], most))
     chance = 3 * np.sqrt(len(ridges[-1].variances) * targets.shape[1]) / len(table)
     for index in range(most):
@@ -143,16 +198,17 @@ def informative_directions(
         if index >= fewest and error >= (1 - chance) * np.mean(target**2):
             break
         fits = []
-        for ridge, handicap in zip(ridges, (1, 1 + _LEAST_GAIN), strict=False):
+        for rank, ridge in enumerate(ridges):
             straight = ridge.straightened(target)
             error, found = ridge.fit(straight)
-            fits.append((handicap * error, found * target.std() / (straight.std() or 1)))
+            found *= target.std() / (straight.std() or 1)
+            fits.append((error * (1 + _LEAST_GAIN * rank), found))
         found = min(fits, key=lambda fit: fit[0])[1]
         slopes[: len(found), index] = found
     return slopes
 
 
-def widest_directions(table: np.ndarray, num_linear: int, most: int) -> np.ndarray:
+def widest_directions(table: np.ndarray, start: int, end: int, most: int) -> np.ndarray:
     """The principal axes, for features whose bearing on the parameters no quadratic shows."""
-    axes = principal(table[:, :num_linear])[1][:, :most]
-    return np.pad(axes, [(0, table.shape[1] - num_linear), (0, most - axes.shape[1])])
+    axes = principal(table[:, start:end])[1][:, :most]
+    return np.pad(axes, [(start, table.shape[1] - end), (0, most - axes.shape[1])])

@@ -13,8 +13,8 @@ _MAX_SAMPLE = 8000
 # In order of preference. A wide kernel flattens the edges, unless slopes carry the trend on.
 _WIDTHS_WITH_SLOPES, _WIDTHS = (4.0, 1.0, 0.25), (1.0, 0.25)
 _SPARE_EIGENVECTORS = 20
-# In nats: about the noise in a difference between two estimates.
-_LEAST_GAIN = 0.04
+# In nats: beyond the noise in a difference between two estimates.
+_LEAST_GAIN = 0.08
 
 
 class Space(NamedTuple):
@@ -78,7 +78,7 @@ class Search:
         table, held_out = np.split(side.extend(vectors, self.rows, shares), [len(self.sample)])
         # Single eigenvectors will not do. One may be a harmonic of another, or mark only a sparse
         # tail, and then the next folds that tail back onto the bulk, which makes a false mode.
-        mix = informative_directions(table, table.shape[1], self.positions, count, count)
+        mix = informative_directions(table, (), self.positions, count, count)
         mix = mix @ _diffusion.noise_units(table @ mix, self.positions)
         rows = np.arange(len(held_out))
         separations = _diffusion.euclidean(held_out @ mix)(rows, rows)
