@@ -27,6 +27,8 @@ _HELD_OUT_EVERY = 5
 # With more parameters, only neighbours are coupled: L is a band.
 _MAX_COUPLINGS = 66
 _LOG_SPREAD_LIMIT = 9.0
+# A tenth of normal errors are larger than so many standard deviations.
+_NORMAL_DECILE = 1.645
 
 
 class _Rows(NamedTuple):
@@ -199,4 +201,6 @@ def _axes(targets: np.ndarray, errors: np.ndarray, is_held_out: np.ndarray) -> n
         (each[is_held_out] @ axes) ** 2 for each in (errors, targets - weights @ targets)
     )
     is_used = is_gain(plain - left, np.full(len(left), 1 / len(left)), LEAST_SCORE)
-    return axes * is_used / np.maximum(np.sqrt(left.mean(axis=0)), FINEST_UNIT)
+    # The mean square would be set by the prior's tails, where the network has seen little.
+    units = np.sqrt(np.quantile(left, 0.9, axis=0)) / _NORMAL_DECILE
+    return axes * is_used / np.maximum(units, FINEST_UNIT)
