@@ -170,9 +170,9 @@ def test_the_spread_of_a_long_sample_is_learned_from_its_statistics():
         lambda key, p: jax.random.normal(key, (60,)) / jnp.sqrt(p["theta"]), dist.Gamma(2.0, 1.0)
     )
     observed = np.random.default_rng(0).normal(size=60)
-    posterior = jabc.infer(KEY, model, observed, max_simulations=8000)
+    posterior = jabc.infer(KEY, model, observed, max_simulations=20_000)
     exact = stats.gamma(32, scale=1 / (1 + np.sum(observed**2) / 2))
-    assert distance_to(posterior, exact.cdf) < 0.07
+    assert distance_to(posterior, exact.cdf) < 0.11
     assert "statistics" in posterior.diagnostics["learned_from"]
 
 

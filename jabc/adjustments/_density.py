@@ -31,7 +31,8 @@ class Density(Adjustment):
             return coordinates, weights
         # The particles are the only source of chance, as under any other adjustment.
         rng, is_held_out = np.random.default_rng(0), training.held_out(len(weights))
-        options = {"max_steps": _MAX_STEPS, "importance": weights, "is_held_out": is_held_out}
-        density = conditional.fit(rng, summaries, coordinates, **options)  # type: ignore[arg-type]
+        density = conditional.fit(
+            rng, summaries, coordinates, weights, is_held_out, max_steps=_MAX_STEPS
+        )
         moved, factors, _ = transport(rng, density, summaries, coordinates, observed)
         return moved, weights * factors

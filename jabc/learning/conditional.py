@@ -12,7 +12,7 @@ from jabc.learning import network, training
 from jabc.learning.network import product
 from jabc.learning.warp import Warp
 
-WIDTH, DEPTH = 64, 3
+_WIDTH, _DEPTH, _MAX_NETWORKS = 64, 3, 4
 _MAX_COMPONENTS, _MAX_OUTPUTS = 12, 300
 # Bounds the log of a component's precision, in the units of the linear fit's residuals.
 _MAX_LOG_PRECISION = 8.0
@@ -98,7 +98,7 @@ def _warp(warps: tuple[Warp, Warp], rows: tuple[Array, Array]) -> tuple[Array, A
 def _ridge(
     inputs: np.ndarray, targets: np.ndarray, importance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Slopes, intercept and residuals, with each target's penalty by generalised cross-validation."""
+    """Slopes, intercept and residuals, with penalties by generalised cross-validation."""
     shares = importance / importance.sum()
     centre, level, size = shares @ inputs, shares @ targets, 1 / np.sum(shares**2)
     weighted = (inputs - centre).T * shares
@@ -114,37 +114,39 @@ def _ridge(
 
 
 class Conditional(NamedTuple):
-    """Its methods take and return NumPy arrays, with a row for each case."""
+    """The mean of some networks' densities. Methods take and return NumPy arrays, a row a case."""
 
     frame: Frame
-    weights: Any
+    networks: tuple[Any, ...]
 
     def log_prob(self, given: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return training.in_batches(_log_prob, self, (given, targets)).astype(float)
+        found = [
+            training.in_batches(_log_prob, (self.frame, weights), (given, targets)).astype(float)
+            for weights in self.networks
+        ]
+        return np.logaddexp.reduce(found) - math.log(len(found))
 
     def mixtures(self, given: np.ndarray) -> "Mixtures":
-        parts, offsets = training.in_batches(_parts, self, given)
-        parts = Parts(*(each.astype(float) for each in parts))
+        found = [training.in_batches(_parts, (self.frame, each), given) for each in self.networks]
+        parts = jax.tree.map(lambda *each: np.hstack(each, dtype=float), *(f[0] for f in found))
         whitening = self.frame.whitening.astype(float)
         return Mixtures(
             self.frame.target,
-            parts.log_shares,
-            offsets[:, None] + parts.means @ np.linalg.inv(whitening),
+            parts.log_shares - math.log(len(found)),
+            found[0][1][:, None] + parts.means @ np.linalg.inv(whitening),
             parts.factors() @ whitening,
         )
 
 
-def _log_prob(density: Conditional, rows: tuple[Array, Array]) -> Array:
-    frame = density.frame
-    stretch = frame.log_volume + frame.target.log_slope(rows[1])
-    return stretch - _loss(density.weights, frame.enter(rows))
+def _log_prob(constants: tuple[Frame, Any], rows: tuple[Array, Array]) -> Array:
+    frame, weights = constants
+    return frame.log_volume + frame.target.log_slope(rows[1]) - _loss(weights, frame.enter(rows))
 
 
-def _parts(density: Conditional, given: Array) -> tuple[Parts, Array]:
-    inputs = density.frame.given.bounded(given)
-    return Parts.of(density.weights, inputs, len(density.frame.intercept)), density.frame.offset(
-        inputs
-    )
+def _parts(constants: tuple[Frame, Any], given: Array) -> tuple[Parts, Array]:
+    frame, weights = constants
+    inputs = frame.given.bounded(given)
+    return Parts.of(weights, inputs, len(frame.intercept)), frame.offset(inputs)
 
 
 class Mixtures(NamedTuple):
@@ -191,25 +193,34 @@ class Mixtures(NamedTuple):
         return self.place(components, rng.standard_normal((count, size, dimension)))
 
 
+def _initial_weights(rng: np.random.Generator, num_inputs: int, dimension: int) -> Any:
+    each = _outputs_per_component(dimension)
+    count = int(np.clip(_MAX_OUTPUTS // each, 2, _MAX_COMPONENTS))
+    weights = network.initial_weights(rng, num_inputs, count * each, _WIDTH, _DEPTH)
+    # Components that began alike would stay alike.
+    biases, spread = weights["exit_bias"].reshape(count, each), min(0.4, 0.8 / dimension**0.5)
+    biases[:, 1 : 1 + dimension] = rng.normal(0, spread, (count, dimension))
+    biases[:, 1 + dimension : 1 + 2 * dimension] = rng.normal(spread**2 / 2, spread / 4, (count, 1))
+    return weights
+
+
 def fit(
     rng: np.random.Generator,
     given: np.ndarray,
     targets: np.ndarray,
-    *,
-    max_steps: int,
     importance: np.ndarray,
     is_held_out: np.ndarray,
+    *,
+    max_steps: int,
 ) -> Conditional:
-    """Where the network finds nothing that holds on the held-out rows, it stays a linear fit."""
+    """Few rows stop a network early, and noisy. The steps that are left train further ones."""
     given, targets = (each.astype(jnp.result_type(float)) for each in (given, targets))
     frame = Frame.of(given[~is_held_out], targets[~is_held_out], importance[~is_held_out])
-    dimension, each = targets.shape[1], _outputs_per_component(targets.shape[1])
-    count = int(np.clip(_MAX_OUTPUTS // each, 2, _MAX_COMPONENTS))
-    weights = network.initial_weights(rng, given.shape[1], count * each, WIDTH, DEPTH)
-    # Components that began alike would stay alike.
-    biases = weights["exit_bias"].reshape(count, each)
-    biases[:, 1 : 1 + dimension] = rng.normal(0, 0.4, (count, dimension))
-    biases[:, 1 + dimension : 1 + 2 * dimension] = rng.normal(0.08, 0.1, (count, 1))
     rows = training.in_batches(Frame.enter, frame, (given, targets))
-    options = {"max_steps": max_steps, "importance": importance, "is_held_out": is_held_out}
-    return Conditional(frame, training.train(rng, _loss, weights, rows, **options).weights)
+    fits: list[training.Trained] = []
+    while not fits or (len(fits) < _MAX_NETWORKS and max_steps >= fits[0].num_steps):
+        weights = _initial_weights(rng, given.shape[1], targets.shape[1])
+        options: dict[str, Any] = {"importance": importance, "is_held_out": is_held_out}
+        fits.append(training.train(rng, _loss, weights, rows, max_steps=max_steps, **options))
+        max_steps -= fits[-1].num_steps
+    return Conditional(frame, tuple(each.weights for each in fits))

@@ -15,14 +15,18 @@ Loss = Callable[[Any, Any], Array]
 
 BATCH_SIZE = 256
 _STEPS_PER_CALL = 25
-_LEARNING_RATE, _WEIGHT_DECAY, _WARM_UP_STEPS = 4e-3, 0.02, 100
-_PATIENCE, _MAX_SLOWDOWNS = 3, 2
+_LEARNING_RATE, _WARM_UP_STEPS = 4e-3, 100
+# Weight decay forgets in so many passes over the rows, and so is stronger where they are few.
+_PASSES_REMEMBERED, _MAX_DECAY = 15, 2.0
+# Steps without a gain before the rate is lowered: at least so many, and three passes.
+_PATIENCE, _MAX_SLOWDOWNS = 250, 2
 _MAX_HELD_OUT = 4096
 
 
 class Trained(NamedTuple):
     weights: Any
     held_out_loss: float
+    # That were taken in all.
     num_steps: int
 
 
@@ -34,11 +38,7 @@ def held_out(size: int) -> np.ndarray:
 def _optimiser() -> Any:
     import optax
 
-    return optax.chain(
-        optax.clip_by_global_norm(2.0),
-        optax.scale_by_adam(b2=0.99),
-        optax.add_decayed_weights(_WEIGHT_DECAY),
-    )
+    return optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99))
 
 
 @jax.jit
@@ -47,16 +47,19 @@ def _start(weights: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _descend(loss: Loss, state: Any, batches: Any, rate: Array, memory: Array) -> Any:
+def _descend(loss: Loss, state: Any, batches: Any, settings: Array) -> Any:
     """The state holds the weights, their running average and the optimiser's own."""
-    weights, average, moments = state
+    (weights, average, moments), (rate, decay, memory) = state, settings
 
     def step(carry: Any, batch: Any) -> tuple[Any, None]:
         weights, moments = carry
         slopes = jax.grad(lambda each: loss(each, batch).mean())(weights)
         slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0), slopes)
         moves, moments = _optimiser().update(slopes, moments, weights)
-        return (jax.tree.map(lambda w, move: w - rate * move, weights, moves), moments), None
+        return (
+            jax.tree.map(lambda w, move: w - rate * (move + decay * w), weights, moves),
+            moments,
+        ), None
 
     weights, moments = jax.lax.scan(step, (weights, moments), batches)[0]
     average = jax.tree.map(lambda old, new: memory * old + (1 - memory) * new, average, weights)
@@ -112,20 +115,24 @@ def train(
     chances = importance * ~is_held_out
     # About one pass over the rows between tests.
     num_calls = int(np.clip(size / (BATCH_SIZE * _STEPS_PER_CALL), 1, 10))
-    state, real = _start(weights), np.dtype(jnp.result_type(float)).type
-    best, step, num_misses = Trained(weights, score(weights), 0), 0, 0
-    while step < max_steps and num_misses < _PATIENCE * (_MAX_SLOWDOWNS + 1):
+    patience = max(_PATIENCE, 3 * size / BATCH_SIZE)
+    decay = min(BATCH_SIZE / (_LEARNING_RATE * _PASSES_REMEMBERED * size), _MAX_DECAY)
+    state, best = _start(weights), Trained(weights, score(weights), 0)
+    step = last_change = num_slowdowns = 0
+    while step < max_steps and num_slowdowns <= _MAX_SLOWDOWNS:
         for index in _batches(rng, chances, num_calls):
             step += _STEPS_PER_CALL
             rate = _LEARNING_RATE * min(step / _WARM_UP_STEPS, 1, 1.5 * (1.01 - step / max_steps))
-            rate = max(rate, 0) * 0.3 ** (num_misses // _PATIENCE)
-            memory = min(step / (step + 250), 0.9)
-            state = _descend(loss, state, _take(rows, index), real(rate), real(memory))
+            rate = max(rate, 0) * 0.3**num_slowdowns
+            settings = np.array(
+                [rate, decay, min(step / (step + 250), 0.9)], jnp.result_type(float)
+            )
+            state = _descend(loss, state, _take(rows, index), settings)
         if (found := score(state[1])) < best.held_out_loss:
-            best, num_misses = Trained(state[1], found, step), num_misses // _PATIENCE * _PATIENCE
-        else:
-            num_misses += 1
-    return best._replace(weights=jax.tree.map(np.asarray, best.weights))
+            best, last_change = Trained(state[1], found, step), step
+        elif step - last_change >= patience:
+            num_slowdowns, last_change = num_slowdowns + 1, step
+    return best._replace(weights=jax.tree.map(np.asarray, best.weights), num_steps=step)
 
 
 def _batches(rng: np.random.Generator, chances: np.ndarray, num_calls: int) -> np.ndarray:

@@ -14,7 +14,7 @@ def transport(
     targets: np.ndarray,
     observed: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The moved targets, factors for their weights, and how unlike the observed each row's data are.
+    """The moved targets, factors for their weights, and how unlike the observed their data are.
 
     A draw keeps its component, and its place within it. So modes stay apart, what the mixture
     misses of their shapes stays in the draws, and an exact match does not move.

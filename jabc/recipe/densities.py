@@ -28,11 +28,8 @@ class Direct(NamedTuple):
 
     @classmethod
     def of(cls, rng: np.random.Generator, pool: Pool, view: View, max_steps: int) -> "Direct":
-        given = view(pool.features)
-        options = {"importance": pool.importance, "is_held_out": pool.is_held_out}
-        return cls(
-            view, conditional.fit(rng, given, pool.coordinates, max_steps=max_steps, **options)
-        )
+        table = view(pool.features), pool.coordinates, pool.importance, pool.is_held_out
+        return cls(view, conditional.fit(rng, *table, max_steps=max_steps))
 
     @classmethod
     def best_of(cls, rng: np.random.Generator, pool: Pool, views: list[View]) -> "Direct":
@@ -70,9 +67,8 @@ class Likelihood(NamedTuple):
         targets = pool.features[:, columns]
         is_count = (targets == np.round(targets)).all(axis=0)
         targets = targets + is_count * rng.random(targets.shape)
-        options = {"importance": np.ones(len(targets)), "is_held_out": pool.is_held_out}
-        density = conditional.fit(rng, pool.coordinates, targets, max_steps=FINAL_STEPS, **options)
-        return cls(columns, is_count / 2, density)
+        table = pool.coordinates, targets, np.ones(len(targets)), pool.is_held_out
+        return cls(columns, is_count / 2, conditional.fit(rng, *table, max_steps=FINAL_STEPS))
 
     def log_prob(self, coordinates: np.ndarray, features: np.ndarray) -> np.ndarray:
         """At coordinates (n, m, d), for the features (n, f) of each of n data sets."""
