@@ -263,4 +263,4 @@ def _to_landmarks(metric: Metric, fitted: Fitted, data: Any) -> Array:
     ):
         own.append(jnp.clip(leaf, *limits).astype(leaf.dtype))
         landmarks.append(flat.reshape(len(flat), *leaf.shape).astype(leaf.dtype))
-    return _to_each(metric, structure.unflatten(own), structure.unflatten(landmarks))
+    return _to_each(metric, *(jax.tree.unflatten(structure, each) for each in (own, landmarks)))
