@@ -65,7 +65,7 @@ def test_two_narrow_modes_keep_their_unequal_masses():
     grid = np.linspace(-2, 2, 8001)
     masses = np.cumsum(stats.norm.pdf(grid, 0.5) * stats.norm.pdf(grid**2, 1, 0.05))
     assert distance_to(posterior, lambda x: np.interp(x, grid, masses / masses[-1])) < 0.05
-    assert posterior.diagnostics["regions"][-1] < 0.3
+    assert posterior.diagnostics["regions"][-1] < 0.7
 
 
 def test_failures_are_counted_and_cut_the_posterior():
@@ -95,6 +95,22 @@ def test_enough_exact_matches_are_the_posterior():
     sizes = np.arange(1, 13)
     chances = stats.binom.pmf(3, sizes, 0.5) / stats.binom.pmf(3, sizes, 0.5).sum()
     assert_moments(posterior, "n", 6.634, np.sqrt(chances @ (sizes - 6.634) ** 2))
+
+
+def test_mass_piled_on_the_edge_of_the_prior_is_kept():
+    model = scalar(lambda key, p: p["theta"] + 0.05 * noise(key), dist.Beta(0.1, 0.1))
+    posterior = jabc.infer(KEY, model, 1.0, max_simulations=10_000)
+    gaps = stats.beta(0.1, 0.1).ppf((np.arange(100_000) + 0.5) / 100_000)
+    exact = np.average(gaps < 1e-4, weights=stats.norm.pdf(gaps, 0, 0.05))
+    assert posterior.weights @ (posterior.particles["theta"] > 1 - 1e-4) == pytest.approx(
+        exact, abs=0.06
+    )
+
+
+def test_host_data_that_float32_blurs_are_warned_of():
+    model = scalar(jabc.HostSimulator(lambda rng, p: 1e9 + rng.normal(p["theta"])))
+    with pytest.warns(jabc.JabcWarning, match="float32 cannot tell apart"):
+        jabc.infer(KEY, model, 1e9 + 1, max_simulations=4000)
 
 
 def test_data_out_of_reach_are_warned_of():

@@ -96,6 +96,13 @@ def test_weights_recycling_and_evidence_stay_valid(model):
         assert len(posterior.learned["summary.slopes"]) == 2
 
 
+def test_an_infinite_tolerance_revives_no_empty_row():
+    schedule = jabc.schedules.Fixed([np.inf, 1.0])
+    posterior = jabc.pmc(KEY, SCALED, np.zeros(2), schedule=schedule)
+    assert np.all(posterior.particles["theta"] != 0)
+    assert_is_the_stored_region(posterior)
+
+
 def test_a_budget_that_ends_after_a_refit_returns_the_stage_before():
     whole = jabc.pmc(KEY, BOTH, OBSERVED, stop=Generations(4), batch_size=2560)
     budget = whole.num_simulations - 1
@@ -174,7 +181,7 @@ def test_an_adjustment_keeps_integers_and_bounds():
 
 
 def test_smc_fits_once_within_its_budget():
-    posterior = jabc.smc(KEY, BOTH, OBSERVED, max_simulations=60_000)
+    posterior = jabc.smc(KEY, BOTH, OBSERVED, stop=jabc.stopping.Simulations(60_000))
     assert (
         sum(each.num_simulations for each in posterior.history) + 200 <= posterior.num_simulations
     )

@@ -34,5 +34,5 @@ class Density(Adjustment):
         density = conditional.fit(
             rng, summaries, coordinates, weights, is_held_out, max_steps=_MAX_STEPS
         )
-        moved, factors, _ = transport(rng, density, summaries, coordinates, observed)
+        moved, factors, _ = transport(rng, density, summaries, coordinates, observed, is_held_out)
         return moved, weights * factors

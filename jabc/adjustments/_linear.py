@@ -8,9 +8,9 @@ import numpy as np
 
 from jabc.adjustments import _modes
 from jabc.adjustments._design import Design, quantile, rounding
-from jabc.adjustments._ridge import Line, Ridge, whitening
 from jabc.core.errors import JabcError, JabcWarning
 from jabc.core.learners import Adjustment
+from jabc.learning.ridge import Line, Ridge, whitening
 
 _FEWEST_PARTICLES = 10
 _MAX_DEPTH = 6

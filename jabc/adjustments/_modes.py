@@ -3,7 +3,7 @@
 import numpy as np
 
 from jabc.adjustments._design import Design, quantile
-from jabc.adjustments._ridge import Ridge, whitening
+from jabc.learning.ridge import Ridge, whitening
 
 _NUM_BINS, _WINDOWS = 192, (3, 7, 15, 31, 63)
 # A valley is so many standard errors below the lower of its two peaks, and at most half as high.

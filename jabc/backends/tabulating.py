@@ -21,7 +21,7 @@ from jabc.core.bundle import Bundle, bundle
 from jabc.core.inspection import inspect
 from jabc.core.measure import Arrangement
 from jabc.core.model import Problem, as_features, euclidean
-from jabc.core.observed import check_summary, conform
+from jabc.core.observed import check_summary, conform, warn_of_lost_digits
 
 
 class Table(NamedTuple):
@@ -90,6 +90,8 @@ class _OnHost(Tabulator):
         assert isinstance(problem.simulator, HostSimulator)
         self._simulator, self._prior = problem.simulator, problem.prior
         self._comparison = Comparison(problem, observed)
+        for leaf in jax.tree.leaves(self._comparison.target):
+            warn_of_lost_digits("observed", np.asarray(leaf))
         super().__init__(self._comparison.target)
 
     def __call__(self, key: Array, values: np.ndarray, max_simulations: float = math.inf) -> Table:

@@ -16,6 +16,8 @@ _WIDTH, _DEPTH, _MAX_NETWORKS = 64, 3, 4
 _MAX_COMPONENTS, _MAX_OUTPUTS = 12, 300
 # Bounds the log of a component's precision, in the units of the linear fit's residuals.
 _MAX_LOG_PRECISION = 8.0
+# Beyond so many targets, components have only the correlations of the linear fit's residuals.
+_MAX_CORRELATED = 24
 
 
 class Parts(NamedTuple):
@@ -37,8 +39,9 @@ class Parts(NamedTuple):
     def log_terms(self, points: Array) -> Array:
         """The log of each component's share times its density, at points (n, d)."""
         dimension, gaps = points.shape[-1], points[:, None] - self.means
-        rows, columns = (np.eye(dimension)[each] for each in np.triu_indices(dimension, 1))
-        gaps += product(self.off_diagonal * product(gaps, columns.T), rows)
+        if self.off_diagonal.size:
+            rows, columns = (np.eye(dimension)[each] for each in np.triu_indices(dimension, 1))
+            gaps += product(self.off_diagonal * product(gaps, columns.T), rows)
         terms = self.log_diagonal - (gaps * jnp.exp(self.log_diagonal)) ** 2 / 2
         return self.log_shares + terms.sum(axis=-1) - dimension / 2 * math.log(2 * math.pi)
 
@@ -46,12 +49,13 @@ class Parts(NamedTuple):
         """U, in NumPy."""
         dimension = self.means.shape[-1]
         unit = np.broadcast_to(np.eye(dimension), (*self.means.shape, dimension)).copy()
-        unit[..., *np.triu_indices(dimension, 1)] = self.off_diagonal
+        if self.off_diagonal.size:
+            unit[..., *np.triu_indices(dimension, 1)] = self.off_diagonal
         return np.exp(self.log_diagonal)[..., None] * unit
 
 
 def _outputs_per_component(dimension: int) -> int:
-    return 1 + dimension * (dimension + 3) // 2
+    return 1 + 2 * dimension + (math.comb(dimension, 2) if dimension <= _MAX_CORRELATED else 0)
 
 
 def _loss(weights: Any, batch: tuple[Array, Array]) -> Array:

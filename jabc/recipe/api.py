@@ -26,13 +26,15 @@ from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
 from jabc.results.wording import Caution, cautions
 from jabc.samplers import training_draws
+from jabc.samplers.adjusting import is_possible
 
 _MAX_FEATURES, _MAX_DIMENSION = 4096, 64
 _FEWEST_TO_TRAIN, _ROWS_PER_PARAMETER = 400, 40
-_MAX_AIMING_ROUNDS = 6
+_MAX_AIMING_ROUNDS, _FEW_PARAMETERS = 6, 5
 # A round that narrows the region by less than this is not worth another.
 _NARROWING = 1.5
 _RECORD_SIZE = 1000
+_NEGLIGIBLE = 1e-3
 
 
 @standard_promotion()
@@ -96,16 +98,22 @@ class _Run:
             pool = self._simulate_all()
             if draws := particles.matches(pool, self._observed):
                 return self._result(draws, "exact_match", {})
-            if checks.is_outside(self._rounds[0].good_features, self._observed) or (
-                len(self._rounds) > 1 and checks.is_outside(pool.features, self._observed)
-            ):
-                self._doubts.append(checks.OUTSIDE)
             return self._learn(pool) if self._can_train(pool) else self._fall_back(pool)
         except KeyboardInterrupt:
             if self._latest is None:
                 raise
+            self._check_reach(self._latest[0], self._latest[1].view)
             draws = particles.adjusted(self._rng, *self._latest, self._observed)
             return self._result(draws, "interrupted", {})
+
+    def _check_reach(self, pool: Pool, view: View) -> None:
+        """Among the prior's simulations, and among those near the posterior as a fit sees them."""
+        first, latest = self._rounds[0].good_features, view(pool.features[-checks.MAX_ROWS :])
+        is_new = len(self._rounds) > 1 or view.has_statistics
+        if checks.is_outside(first, self._observed) or (
+            is_new and checks.is_outside(latest, view(self._observed[None])[0])
+        ):
+            self._doubts.append(checks.OUTSIDE)
 
     def _can_train(self, pool: Pool) -> bool:
         return len(pool.features) >= self._fewest and self._prior.dimension <= _MAX_DIMENSION
@@ -150,6 +158,7 @@ class _Run:
         region, rng, view = self._rounds[-1].region, self._rng, self._views[0]
         if len(self._views) > 1:
             view = Direct.best_of(rng, pool, self._views).view
+        self._check_reach(pool, view)
         first, second = rng.spawn(2)
         direct, likelihood = densities.side_by_side(
             [
@@ -159,6 +168,8 @@ class _Run:
         )
         trial = blending.Trial.of(rng, region, pool, direct, likelihood)
         powers, draws = trial.best_powers(), None
+        if pool.piled_share > _NEGLIGIBLE:
+            powers = blending.DIRECT_ALONE
         if powers is not blending.DIRECT_ALONE:
             draws = particles.reweighted(rng, region, direct, likelihood, powers, self._observed)
         draws = draws or particles.adjusted(rng, pool, direct, self._observed)
@@ -184,7 +195,10 @@ class _Run:
             f"{cause}, so this is rejection with a linear summary and adjustment. It is rough,"
             " and probably too wide."
         )
-        draws = simple.rejection(self._key, pool, self._views[-1], self._observed)
+        # Statistics hide which number is which, and many parameters may have one each.
+        view = self._views[0 if self._prior.dimension > _FEW_PARAMETERS else -1]
+        self._check_reach(pool, view)
+        draws = simple.rejection(self._key, pool, view, self._observed)
         return self._result(draws, "max_simulations", {})
 
     def _show(self, activity: str) -> None:
@@ -210,6 +224,7 @@ class _Run:
         )
 
     def _result(self, draws: Draws, reason: str, findings: dict[str, Any]) -> Posterior:
+        draws = draws._replace(weights=draws.weights * is_possible(self._prior, draws.coordinates))
         if len(self._history) < len(self._rounds):
             shares = draws.weights / draws.weights.sum()
             self._record(self._rng.choice(draws.coordinates, _RECORD_SIZE, p=shares))

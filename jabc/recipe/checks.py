@@ -16,8 +16,8 @@ OUTSIDE = (
     " Check the data's units and order, the simulator and the prior."
 )
 LEVEL = 0.9
-_MAX_ROWS, _MAX_COLUMNS = 4000, 256
-_NEIGHBOUR = 2
+MAX_ROWS, _MAX_COLUMNS = 4000, 256
+_NEIGHBOUR, _FEWEST_ROWS = 2, 20
 # The least spread, in a standardised column's units, that a direction is taken to have.
 _RESOLUTION = 1e-3
 
@@ -28,7 +28,9 @@ def is_outside(features: np.ndarray, observed: np.ndarray) -> bool:
     Data that come from the same simulations are called outside in fewer than one case in as many
     as there are rows, up to 4,000.
     """
-    features = features[-_MAX_ROWS:]
+    features = features[-MAX_ROWS:]
+    if len(features) < _FEWEST_ROWS:
+        return False
     if np.any((np.ptp(features, axis=0) == 0) & ~np.isclose(features[0], observed, 1e-4, 0)):
         return True
     # The observed data are treated as one more row, so that no fit favours the others.

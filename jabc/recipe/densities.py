@@ -14,10 +14,12 @@ from jabc.recipe.inputs import View, distinct_columns
 from jabc.recipe.pool import Pool
 
 ROUGH_STEPS, FINAL_STEPS = 1200, 12_000
-# A full covariance over more numbers than this is learned too poorly to help.
-_MAX_LIKELIHOOD_COLUMNS = 32
+# The density of more numbers than this is learned too poorly to help.
+_MAX_LIKELIHOOD_COLUMNS = 128
 # The likelihood is that of the simulations that succeed, and lacks their chance of doing so.
 _MAX_FAILED_SHARE = 0.01
+# In nats: about what two rough fits on one view differ by.
+_LEAST_GAIN = 0.03
 
 
 class Direct(NamedTuple):
@@ -33,7 +35,7 @@ class Direct(NamedTuple):
 
     @classmethod
     def best_of(cls, rng: np.random.Generator, pool: Pool, views: list[View]) -> "Direct":
-        """A rough fit, on the view that does best."""
+        """A rough fit, on the view that does best; on the first, unless that is clearly worse."""
         features, coordinates = pool.features[pool.is_held_out], pool.coordinates[pool.is_held_out]
         tasks = [
             lambda own=own, view=view: cls.of(own, pool, view, ROUGH_STEPS)
@@ -45,7 +47,11 @@ class Direct(NamedTuple):
         )
         # So that no one row decides.
         shortfalls = np.fmin(np.nan_to_num(np.nanmax(scores, axis=0) - scores, nan=np.inf), 10)
-        return fits[np.argmin(shortfalls @ pool.importance[pool.is_held_out])]
+        shares = pool.importance[pool.is_held_out] / pool.importance[pool.is_held_out].sum()
+        best = np.argmin(shortfalls @ shares)
+        gains = shortfalls[0] - shortfalls[best]
+        error = np.linalg.norm(shares * (gains - gains @ shares))
+        return fits[best if gains @ shares > 2.5 * error + _LEAST_GAIN else 0]
 
     def given(self, features: np.ndarray) -> Mixtures:
         return self.density.mixtures(self.view(features))

@@ -37,7 +37,9 @@ def matches(pool: Pool, observed: np.ndarray) -> Draws | None:
 def adjusted(rng: np.random.Generator, pool: Pool, direct: Direct, observed: np.ndarray) -> Draws:
     """The simulations most like the data, moved to them."""
     given, target = direct.view(pool.features), direct.view(observed[None])[0]
-    moved, factors, gaps = transport(rng, direct.density, given, pool.coordinates, target)
+    moved, factors, gaps = transport(
+        rng, direct.density, given, pool.coordinates, target, pool.is_held_out
+    )
     nearest = np.argsort(gaps)[: min(NUM_PARTICLES, 3 * len(gaps) // 4)]
     return Draws(moved[nearest], (factors * pool.importance)[nearest], "adjusted")
 

@@ -33,6 +33,8 @@ class Pool(NamedTuple):
     is_held_out: np.ndarray
     # Of the simulations within the region, which are left out here.
     failed_share: float
+    # Of the weight, on the prior's very edge, where no density describes it.
+    piled_share: float
 
     @classmethod
     def of(cls, rounds: list[Round]) -> "Pool":
@@ -43,12 +45,13 @@ class Pool(NamedTuple):
         log_prior = log_prior_at(latest.prior, coordinates)
         is_within = latest.holds(coordinates, log_prior)
         rows = np.flatnonzero(is_within & is_good)
-        rate = sum(
-            each.region.holds(coordinates[rows], log_prior[rows])
-            * (len(each.coordinates) / each.region.mass)
-            for each in rounds
-        )
+        rate, is_piled = np.zeros(len(rows)), ~np.isfinite(log_prior[rows])
+        for region, drawn, *_ in rounds:
+            is_reached = region.holds(coordinates[rows], log_prior[rows])
+            # Only the whole prior gives draws that are piled on its edge.
+            rate += len(drawn) / region.mass * is_reached * (~is_piled | (region.posterior is None))
         features = np.concatenate([each.features for each in rounds])[rows]
         is_held_out = np.arange(len(rows)) % max(8, len(rows) // _MAX_HELD_OUT) == 0
         failed_share = 1 - len(rows) / max(is_within.sum(), 1)
-        return cls(coordinates[rows], features, 1 / rate, is_held_out, failed_share)
+        piled_share = float(np.average(is_piled, weights=1 / rate)) if len(rows) else 0.0
+        return cls(coordinates[rows], features, 1 / rate, is_held_out, failed_share, piled_share)

@@ -11,6 +11,11 @@ from jabc.results.posterior import Posterior
 from jabc.samplers import training_draws
 
 
+def is_possible(prior: Prior, coordinates: np.ndarray) -> np.ndarray:
+    """No map to the real line keeps a point out of a hole in the support."""
+    return training_draws.values_at(prior, coordinates)[1] != -np.inf
+
+
 def adjust(
     adjustment: Adjustment,
     prior: Prior,
@@ -41,4 +46,6 @@ def adjust(
             )
         points[cells], weights[rows] = moved, total * shares / np.sum(shares)
     particles = prior.unflatten(training_draws.values_at(prior, points)[0])
-    return dataclasses.replace(posterior, particles=particles, weights=weights)
+    return dataclasses.replace(
+        posterior, particles=particles, weights=weights * is_possible(prior, points)
+    )

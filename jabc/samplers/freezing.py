@@ -20,6 +20,7 @@ from jabc.core.model import Model, has_learners, problem_of, whole
 from jabc.results.posterior import Posterior
 from jabc.samplers import fitting
 from jabc.samplers.budget import Budget
+from jabc.samplers.pmc_settings import stops_of
 
 Sampler = TypeVar("Sampler", bound=Callable[..., Posterior])
 
@@ -108,10 +109,11 @@ def fitted_first(sampler: Sampler) -> Sampler:
         if not (isinstance(model, Model) and has_learners(model)):
             return sampler(**given)
         fitter = fitting.Fitter(model, given["observed"], refits=False)
-        budget = Budget.of(given.get("max_simulations"), None)
+        stops = stops_of(given.get("stop"), given.get("schedule"))
+        budget = Budget.of(given.get("max_simulations"), None, stops)
         budget.require(1, fitter.table_size())
         learned, spent = _learn(fitter, given["key"], budget.max_simulations - 1)
-        if budget.is_limited:
+        if budget.max_simulations < np.inf:
             given["max_simulations"] = budget.max_simulations - spent
         posterior = sampler(**given | {"model": _frozen(model, learned)})
         return dataclasses.replace(

@@ -186,7 +186,8 @@ def _measure_anew(bundled: Bundle, state: Any, measure: Measure) -> Any:
     """The same particles under a new stage, and a tolerance that keeps the same share of them."""
     settings, population, kept = bundled.open(), state.population, state.archive.particles
     distances = jax.lax.map(measure, kept.features)
-    distances = jnp.where(kept.distances <= state.report.tolerance, distances, jnp.inf)
+    is_alive = jnp.isfinite(kept.distances) & (kept.distances <= state.report.tolerance)
+    distances = jnp.where(is_alive, distances, jnp.inf)
     latest = distances[jnp.where(state.report.number == 1, 0, 1)]
     # Rounding can put a particle that lay on the last tolerance just beyond it.
     largest = jnp.where(jnp.isfinite(distances), distances, 0).max()
@@ -196,8 +197,11 @@ def _measure_anew(bundled: Bundle, state: Any, measure: Measure) -> Any:
         share = jnp.sum(population.weights * (population.distances <= tolerance))
         tolerance = weights.quantile(latest, population.weights, share)
         tolerance = jnp.maximum(tolerance, judging.target_of(settings))
+    # The first generation's spare draws would be taken for distances that can still be reached.
+    spare = state.pending.particles
+    spare = spare.with_rows(spare.rows.at[:, 0].set(jnp.inf))
     return state._replace(
-        pending=state.pending._replace(measure=measure, tolerance=tolerance),
+        pending=state.pending._replace(measure=measure, tolerance=tolerance, particles=spare),
         population=population._replace(distances=latest),
         report=state.report._replace(tolerance=largest),
         archive=state.archive._replace(

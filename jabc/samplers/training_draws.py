@@ -36,6 +36,12 @@ class TrainingTable(NamedTuple):
     num_simulations: int
 
 
+class PriorDraws(NamedTuple):
+    values: np.ndarray
+    # Unconstrained.
+    coordinates: np.ndarray
+
+
 def _from_prior(constants: tuple[Bundle[Prior], Array], indices: Array) -> Batch:
     prior = constants[0].open()
     site_keys = streams.keys(constants[1], indices, prior.num_keys)
@@ -45,11 +51,10 @@ def _from_prior(constants: tuple[Bundle[Prior], Array], indices: Array) -> Batch
     return Batch(jax.vmap(prior.flatten)(params), coordinates, log_prior, indices, is_valid)
 
 
-def prior_draws(prior: Prior, key: Array, size: int) -> Batch:
-    """In NumPy, with unconstrained coordinates."""
+def prior_draws(prior: Prior, key: Array, size: int) -> PriorDraws:
     batch = in_batches(_from_prior, (bundle(prior), key), np.arange(size, dtype=np.int32), 4096)
     diagnosis.check_prior_draws(NO_DRAWS._replace(bad_prior_draws=(~batch.is_valid).sum()))
-    return batch
+    return PriorDraws(batch.values, batch.coordinates)
 
 
 def _encode(unconstrained: bool, bundled: Bundle[Prior], values: Array) -> Array:

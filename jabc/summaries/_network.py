@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jabc.adjustments._ridge import canonical_axes, is_gain, whitening
 from jabc.core.errors import JabcError
 from jabc.core.learners import Fitted
 from jabc.learning import network, training
+from jabc.learning.ridge import canonical_axes, is_gain, whitening
 from jabc.summaries import _inputs, _lines, _pooling
 from jabc.summaries._inputs import FINEST_UNIT, LEAST_SCORE
 

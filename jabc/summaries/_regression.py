@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jabc.adjustments._ridge import Line, Ridge
 from jabc.core.arguments import whole_number
 from jabc.core.bundle import set_field
 from jabc.core.errors import JabcWarning
 from jabc.core.learners import Fitted
 from jabc.learning.network import product
+from jabc.learning.ridge import Line, Ridge
 from jabc.learning.warp import Warp
 from jabc.summaries import _inputs, _lines
 from jabc.summaries._inputs import LEAST_SCORE
