@@ -16,10 +16,11 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 benchmark: .venv/dev .venv-peers/ready
-	$(BIN)/python -m pip install --quiet exoplanet-core
+	$(BIN)/python -m pip install --quiet exoplanet-core pyccl
 	for name in accuracy proposals speed throughput kepler host scale kills \
 			evidence planets planets_check planets_speed \
-			conjugate smc mixtures stellar_masses day_care samplers; do \
+			conjugate smc mixtures stellar_masses day_care samplers \
+			sbibm summaries common_space lensing line_profiles activity; do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 

@@ -79,6 +79,13 @@ def test_help_and_version(capfd):
     assert capfd.readouterr().out == f"{jabc.__version__}\n"
 
 
+def test_run_with_infer(result):
+    options = "--sampler", "infer", "--max-simulations", "2e3"
+    found = result("run", "model.py", "--observed", "data.csv", *options)
+    assert found["parameters"]["mu"]["mean"] == pytest.approx(0.5, abs=0.15)
+    assert (found["num_simulations"], found["tolerance"]) == (2000, None)
+
+
 def test_demo_with_files_and_a_checkpoint(result):
     first = result("demo", "--output", "a.nc", "--plot", "a.png", "--checkpoint", "state")
     # Half N(0, 1) and half N(0, 0.1²).
@@ -187,6 +194,8 @@ def assert_refused(command, words, capfd):
         ("demo --seed -1", "--seed"),
         ("demo --seed one", "--seed"),
         ("demo --particles 0", "num_particles"),
+        ("demo --sampler infer", "needs a budget"),
+        ("demo --sampler infer --max-simulations 1e4 --max-seconds 5", "no --max-seconds"),
         ("demo --tolerance -1", "--tolerance"),
         ("demo --max-simulations 10", "budget"),
         ("demo --max-seconds nan", "max_seconds"),

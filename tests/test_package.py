@@ -29,7 +29,7 @@ jax.config.update("jax_num_cpu_devices", 3)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.parametrize("module", [api, jabc.functional, _kepler, _orbit])
+@pytest.mark.parametrize("module", [api, jabc.functional, jabc.scores, _kepler, _orbit])
 def test_docstring_examples(module):
     result = doctest.testmod(module)
     assert result.attempted

@@ -30,8 +30,12 @@ DEMOS: dict[str, Callable[[], jabc.models.Example]] = {
 } | {"local-modes": functools.partial(jabc.models.local_mode, second_minimum=True)}
 # Simulations for each particle, where the default stop is too far off for a demonstration.
 _DEMO_BUDGETS = {"day-care": 20, "finite-mixture": 1000, "weak-lensing": 15}
+_NUM_PARTICLES = 1000
 
-Sampler = Annotated[Literal["pmc", "smc"], typer.Option(help="smc moves its particles by MCMC.")]
+Sampler = Annotated[
+    Literal["pmc", "smc", "infer"],
+    typer.Option(help="smc moves its particles by MCMC; infer needs no summary, only a budget."),
+]
 Particles = Annotated[int, typer.Option(help="Draws accepted in each generation.")]
 Tolerance = Annotated[
     float | None, typer.Option(help="Run to this tolerance, not to the default stop.")
@@ -84,13 +88,34 @@ def _stored(path: str) -> jabc.Posterior:
         return posterior
 
 
+def _sampler_options(options: dict[str, Any], checkpoint: Any) -> dict[str, Any]:
+    tolerance, shared = options["tolerance"], ("max_simulations", "progress")
+    chosen = {name: options[name] for name in shared}
+    if options["sampler"] != "infer":
+        return chosen | {
+            "num_particles": options["particles"],
+            "stop": None if tolerance is None else jabc.stopping.Tolerance(tolerance),
+            "max_seconds": options["max_seconds"],
+            "checkpoint": checkpoint,
+        }
+    unused = [
+        name for name in ("tolerance", "max_seconds", "checkpoint") if options[name] is not None
+    ]
+    if unused or options["particles"] != _NUM_PARTICLES:
+        flag = (unused or ["particles"])[0].replace("_", "-")
+        raise jabc.JabcError(f"--sampler infer takes no --{flag}; leave it out.")
+    if options["max_simulations"] is None:
+        raise jabc.JabcError("--sampler infer needs a budget, such as --max-simulations 1e5.")
+    return chosen
+
+
 def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) -> None:
     tolerance, checkpoint = options["tolerance"], options["checkpoint"]
     if tolerance is not None:
         real_number("--tolerance", tolerance, 0, math.inf, ends="[)")
     inputs = {"the model file": options.get("model"), "--observed": options.get("observed")}
     destinations = Destinations.checked(options["output_file"], options["plot"], inputs, checkpoint)
-    resuming: dict[str, Any] = {} if checkpoint is None else {"checkpoint": destinations.checkpoint}
+    chosen = _sampler_options(options, None if checkpoint is None else destinations.checkpoint)
     with output.Reporter(options["as_json"]) as reporter:
         if options["float64"]:
             reporter.callback(
@@ -98,17 +123,8 @@ def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) ->
             )
             jax.config.update("jax_enable_x64", True)
         model, observed = load()
-        posterior = getattr(jabc, options["sampler"])(
-            jax.random.key(options["seed"]),
-            model,
-            observed,
-            num_particles=options["particles"],
-            stop=None if tolerance is None else jabc.stopping.Tolerance(tolerance),
-            max_simulations=options["max_simulations"],
-            max_seconds=options["max_seconds"],
-            progress=options["progress"],
-            **resuming,
-        )
+        key = jax.random.key(options["seed"])
+        posterior = getattr(jabc, options["sampler"])(key, model, observed, **chosen)
         reporter.result = _result(posterior, destinations)
 
 
@@ -118,7 +134,7 @@ def demo(
     name: Annotated[str, typer.Argument(help=f"One of: {', '.join(DEMOS)}.")] = "gaussian-mixture",
     seed: Seed = 0,
     sampler: Sampler = "pmc",
-    particles: Particles = 1000,
+    particles: Particles = _NUM_PARTICLES,
     tolerance: Tolerance = None,
     max_simulations: MaxSimulations = None,
     max_seconds: MaxSeconds = None,
@@ -154,7 +170,7 @@ def run(
     observed: Annotated[Path | None, typer.Option(help="The file that `build` is given.")] = None,
     seed: Seed = 0,
     sampler: Sampler = "pmc",
-    particles: Particles = 1000,
+    particles: Particles = _NUM_PARTICLES,
     tolerance: Tolerance = None,
     max_simulations: MaxSimulations = None,
     max_seconds: MaxSeconds = None,

@@ -41,6 +41,11 @@ _LIKELIHOOD_REASONS = {
     "interrupted": "it was interrupted.",
     "stalled": "the temperature rose too slowly.",
 }
+_LEARNED_REASONS = {
+    "max_simulations": "the budget of simulations is spent. Another key would show the learning's error.",
+    "exact_match": "the budget is spent. Every particle matches the observed data exactly.",
+    "interrupted": "it was interrupted; this is the last round's rough posterior.",
+}
 
 
 def _has_likelihood(posterior: "Posterior") -> bool:
@@ -136,7 +141,8 @@ def figures(posterior: "Posterior") -> list[str]:
         margin = "" if error is None else f" ± {error:.3f}"
         lines.append(f"Log evidence {posterior.log_evidence:.3f}{margin}.")
     if posterior.stop_reason is not None:
-        reasons = _LIKELIHOOD_REASONS if _has_likelihood(posterior) else _REASONS
+        special = {"aais": _LIKELIHOOD_REASONS, "infer": _LEARNED_REASONS}
+        reasons = special.get(str(posterior.settings.get("sampler")), _REASONS)
         words = reasons.get(posterior.stop_reason, f"its rule {posterior.stop_reason!r} was met.")
         lines.append(f"Stopped because {words}")
     return lines
