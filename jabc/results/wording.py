@@ -42,7 +42,7 @@ _LIKELIHOOD_REASONS = {
     "stalled": "the temperature rose too slowly.",
 }
 _LEARNED_REASONS = {
-    "max_simulations": "the budget of simulations is spent. Another key would show the learning's error.",
+    "max_simulations": "the budget is spent. Another key would show the error of the learning.",
     "exact_match": "the budget is spent. Every particle matches the observed data exactly.",
     "interrupted": "it was interrupted; this is the last round's rough posterior.",
 }
