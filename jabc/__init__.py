@@ -6,6 +6,7 @@ Everything else is private.
 
 from jabc import (
     adjustments,
+    ccf,
     distances,
     functional,
     kernels,
@@ -25,7 +26,11 @@ from jabc.results.posterior import Posterior
 from jabc.results.reading import load
 from jabc.samplers.api import aais, pmc, rejection
 from jabc.samplers.smc_api import mcmc, smc
+from jabc.samplers.smooth import smooth_log_likelihood, smooth_rejection, synthetic_log_likelihood
 from jabc.tables import Table, read_table
+from jabc.workflows.calibrating import calibrate
+from jabc.workflows.many import pmc_many
+from jabc.workflows.model_choice import compare
 
 __version__ = "0.1.0"
 
@@ -39,6 +44,9 @@ __all__ = [
     "WorkerPool",
     "aais",
     "adjustments",
+    "ccf",
+    "calibrate",
+    "compare",
     "distances",
     "functional",
     "infer",
@@ -47,12 +55,16 @@ __all__ = [
     "mcmc",
     "models",
     "pmc",
+    "pmc_many",
     "read_table",
     "rejection",
     "rv",
     "schedules",
     "scores",
     "smc",
+    "smooth_log_likelihood",
+    "smooth_rejection",
+    "synthetic_log_likelihood",
     "stopping",
     "summaries",
 ]

@@ -19,23 +19,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jabc import kernels, schedules, stopping
+from jabc import kernels, schedules
 from jabc.backends import device
 from jabc.backends.batching import choose_batch_size
 from jabc.core import weights
 from jabc.core.algorithm import Algorithm, Job
 from jabc.core.arguments import random_key, standard_promotion, whole_number
 from jabc.core.bundle import Bundle, bundle
-from jabc.core.errors import JabcError
 from jabc.core.inspection import Signature, inspect
 from jabc.core.model import Model, Problem, problem_of
 from jabc.core.observed import conform
 from jabc.core.target import Target, inspect_target
-from jabc.samplers import aais_settings, compiled, smc_settings
+from jabc.samplers import aais_settings, compiled, smc_settings, stepping
 from jabc.samplers.aais import AAIS
 from jabc.samplers.aais import State as AaisState
 from jabc.samplers.pmc import PMC
-from jabc.samplers.pmc_settings import StopLike, make_settings, stops_of
+from jabc.samplers.pmc_settings import StopLike, make_settings
 from jabc.samplers.smc import SMC
 
 __all__ = ["AaisInfo", "AaisResult", "Info", "Result", "Sampler", "aais", "pmc", "smc"]
@@ -96,32 +95,17 @@ class Sampler(NamedTuple):
     step: Callable[[Array, Any], tuple[Any, Any]]
     finalize: Callable[[Any], Any]
 
-
-def _step(
-    layout: device.Layout,
-    problem: Bundle,
-    bundled: Bundle,
-    max_batches: int,
-    key: Array,
-    state: Any,
-) -> Any:
-    settings = bundled.open()
-    num_batches = jnp.where(state.done, 0, max_batches)
-    pending, fit_key = device.fill(layout, problem, bundled, key, state, num_batches)
-    code = settings.reasons.index(settings.hopeless_reason) + 1
-    return jax.lax.cond(
-        pending.is_complete,
-        lambda full: layout.algorithm.close(settings, full, fit_key),
-        lambda unfinished: unfinished._replace(
-            stop_code=jnp.where(pending.is_hopeless, code, unfinished.stop_code)
-        ),
-        state._replace(pending=pending),
-    )
+    def run(self, key: Array, observed: Any = None) -> Any:
+        """A whole run as one pure function: `jax.vmap(sampler.run)` fits many data sets."""
+        state = jax.lax.while_loop(
+            lambda each: ~each.done, lambda each: self.step(key, each)[0], self.init(key, observed)
+        )
+        return self.finalize(state)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _step_abc(*arguments: Any) -> tuple[Any, Info]:
-    state = _step(*arguments)
+    state, _ = stepping.step(*arguments)
     report = state.report
     return state, Info(
         state.done, report.number, report.tolerance, report.acceptance_rate, report.ess
@@ -130,7 +114,7 @@ def _step_abc(*arguments: Any) -> tuple[Any, Info]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _step_aais(*arguments: Any) -> tuple[AaisState, AaisInfo]:
-    state = _step(*arguments)
+    state, _ = stepping.step(*arguments)
     generation = state.pending.number - 1 + (state.stop_code == 1)
     return state, AaisInfo(state.done, generation, state.repeats.temperature.min())
 
@@ -184,7 +168,7 @@ def pmc(
     """
     problem = problem_of(model)
     signature = inspect(problem)
-    stops = _pure_stops(stop, schedule)
+    stops = stepping.pure_stops(stop, schedule)
     settings = make_settings(
         problem.prior, signature, num_particles, schedule, kernel, stops, recycle, has_budget=False
     )
@@ -205,20 +189,11 @@ def smc(
 ) -> Sampler:
     """`jabc.smc` without its driver. As `pmc` here, but a step completes at most one sweep."""
     problem = problem_of(model)
-    signature, stops = inspect(problem), _pure_stops(stop, schedule)
+    signature, stops = inspect(problem), stepping.pure_stops(stop, schedule)
     choices = num_particles, simulations_per_particle, schedule, kernel, stops
     settings = smc_settings.make_settings(problem.prior, signature, *choices, has_budget=False)
     layout = device.Layout(SMC, settings.batch_size(batch_size, signature))
     return _abc_sampler(layout, problem, signature, settings, batches_per_step)
-
-
-def _pure_stops(stop: StopLike, schedule: Any) -> tuple[stopping.Stop, ...]:
-    stops = stops_of(stop, schedule)
-    if any(isinstance(each, stopping.Seconds) for each in stops):
-        raise JabcError(
-            "Pure functions have no clock. Use jabc.pmc or jabc.smc for a limit in seconds."
-        )
-    return stops
 
 
 def _abc_sampler(

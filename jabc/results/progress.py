@@ -1,12 +1,17 @@
 """The progress bar, on standard error."""
 
+import contextlib
+import contextvars
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jabc.core import tolerances
 from jabc.core.generation import Pending, Tally
 from jabc.results.history import GenerationRecord
+
+
+_IS_SILENCED = contextvars.ContextVar("is_silenced", default=False)
 
 
 def _is_watched() -> bool:
@@ -18,8 +23,18 @@ class ProgressBar:
 
     def __init__(self, enabled: bool | None, is_tempered: bool = False) -> None:
         self._is_tempered = is_tempered
-        self._enabled = _is_watched() if enabled is None else enabled
+        self._enabled = (_is_watched() if enabled is None else enabled) and not _IS_SILENCED.get()
         self._num_printed = 0
+
+    @staticmethod
+    @contextlib.contextmanager
+    def silenced() -> Iterator[None]:
+        """Switches off the bars that are made within: one terminal has room for one."""
+        token = _IS_SILENCED.set(True)
+        try:
+            yield
+        finally:
+            _IS_SILENCED.reset(token)
 
     def __enter__(self) -> "ProgressBar":
         if not self._enabled:

@@ -1,0 +1,227 @@
+"""`ccf.correct`: velocities without the part that follows the shape of the line."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jabc.ccf import _activity_columns, _activity_rows, _activity_series, _report
+from jabc.ccf._activity_regression import CannotRegress, Solution, solve
+from jabc.ccf._activity_result import Correction
+from jabc.ccf._activity_series import Series
+from jabc.core.arguments import real_number
+from jabc.results.names import printable
+from jabc.results.wording import Caution
+from jabc.tables import Table
+
+if TYPE_CHECKING:
+    from jabc.ccf import Fits
+
+_POSITIONS = ("rv", "sn_mean", "sn_median")
+_LEVEL = 0.05
+_MAX_INFLATION, _MAX_CHANCE_SHARE = 25, 0.1
+_MIN_PAIRS = 10
+
+
+def _numbers(name: str, given: Any, low: float) -> np.ndarray:
+    values = [] if given is None else given if np.iterable(given) else [given]
+    return np.array([real_number(name, each, low) for each in values])
+
+
+def _without_drift(series: Series, fits: "Fits") -> Series:
+    drift = np.nan_to_num(np.array([getattr(p, "drift", None) for p in fits.profiles], float))
+    if series.velocity.name not in _POSITIONS or not drift.any():
+        return series
+    return series._replace(
+        velocity=series.velocity._replace(values=series.velocity.values - drift),
+        notes=(*series.notes, "The spectrograph's drift is subtracted from the velocities."),
+    )
+
+
+def _waves(time: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    angles = 2 * np.pi * (time - time[:1])[:, None] / periods
+    return np.hstack([np.cos(angles), np.sin(angles)])
+
+
+def _noise(time: np.ndarray, residuals: np.ndarray) -> float:
+    """The scatter between the closest neighbours in time, which a planet has little part in."""
+    scatter = float(residuals.std(ddof=1))
+    order = np.argsort(time)[: np.isfinite(time).sum()]
+    steps = np.diff(residuals[order])[np.argsort(np.diff(time[order]), kind="stable")]
+    if len(steps) < _MIN_PAIRS:
+        return scatter
+    closest = steps[: max(_MIN_PAIRS, len(steps) // 4)]
+    return min(scatter, math.sqrt(np.mean(closest**2) / 2))
+
+
+def _errors(series: Series, rows: np.ndarray, solution: Solution, noise: float) -> np.ndarray:
+    """From the noise in the velocity and the indicators, and from the slopes' own errors."""
+    variance = np.full(len(rows), np.nan)
+    if series.velocity.error is not None:
+        variance = series.velocity.error[rows] ** 2 - 2 * series.covariance[rows] @ solution.slopes
+        for each, slope in zip(series.indicators, solution.slopes, strict=True):
+            if each.error is not None:
+                variance += np.nan_to_num(slope * each.error[rows]) ** 2
+    offsets = series.design[rows] - solution.centre
+    leverage = np.einsum("ri,ij,rj->r", offsets, solution.covariance, offsets)
+    return np.sqrt(np.where(variance > 0, variance, noise**2) + leverage)
+
+
+def _doubts(solution: Solution, time: np.ndarray) -> Iterator[str]:
+    fit, residuals = solution.regression, solution.residuals
+    if fit.p_value > _LEVEL:
+        yield (
+            f"The indicators explain no more than chance would (p = {fit.p_value:.2g}), so the"
+            " correction may only add noise. If a large planet hides the activity, give its period."
+        )
+    if (share := len(solution.slopes) / (fit.num_rows - 1)) > _MAX_CHANCE_SHARE:
+        yield f"With {fit.num_rows} rows, the correction takes about {share:.0%} of any planet."
+    if solution.inflation > _MAX_INFLATION:
+        yield "The terms are nearly collinear, so the single coefficients mean little."
+    if np.isfinite(time).all() and residuals.any():
+        ordered = residuals[np.argsort(time)]
+        lag = ordered[1:] @ ordered[:-1] / (ordered @ ordered)
+        if lag > max(0.3, 3 / math.sqrt(len(time))):
+            yield (
+                f"Successive residuals are correlated ({lag:.2f}), as by a planet or by activity"
+                " that is left: the p-values and the intervals are too small."
+            )
+
+
+def _regress(
+    series: Series, group: np.ndarray, problem: np.ndarray, periods: np.ndarray, keep_outliers: bool
+) -> dict[str, Solution]:
+    """A solution for each group that has one. The other groups' rows gain a problem."""
+    names, solutions, failures = [each.name for each in series.indicators], {}, {}
+    for label in dict.fromkeys(group[np.argsort(series.time.values, kind="stable")]):
+        if not label:
+            continue
+        rows = np.flatnonzero(group == label)
+        if not keep_outliers:
+            problem[rows] = _activity_rows.far_off(series, rows)
+        used = rows[problem[rows] == ""]
+        waves = _waves(series.time.values[used], periods)
+        try:
+            solutions[label] = solve(series.velocity.values[used], series.design[used], names, waves)
+        except CannotRegress as failure:
+            failures[label] = str(failure)
+            problem[rows] = f"in {label}, {failure}"
+    if not solutions:
+        causes = [f"for {label}, {cause}" for label, cause in failures.items()]
+        text = next(iter(failures.values())) if len(failures) == 1 else "; ".join(causes[:3])
+        raise CannotRegress(printable(f"Cannot regress: {text}."))
+    return solutions
+
+
+def _correction(
+    series: Series,
+    group: np.ndarray,
+    problem: np.ndarray,
+    solutions: dict[str, Solution],
+    periods: np.ndarray,
+    fits: "Fits | None",
+) -> Correction:
+    time, doubts, notes = series.time.values, [], list(series.notes)
+    corrected, error = np.full((2, len(time)), np.nan)
+    is_kept = (problem == "") | (problem == _activity_rows.NOT_IN_FIT)
+    for label, solution in solutions.items():
+        rows, used = np.flatnonzero((group == label) & is_kept), (group == label) & (problem == "")
+        activity = (series.design[rows] - solution.centre) @ solution.slopes
+        corrected[rows] = series.velocity.values[rows] - activity
+        error[rows] = _errors(series, rows, solution, _noise(time[used], solution.residuals))
+        prefix = f"{printable(label)}: " * (len(solutions) > 1)
+        doubts += [prefix + doubt for doubt in _doubts(solution, time[used])]
+    stated = series.velocity.error
+    if count := int(is_kept.sum() if stated is None else np.isnan(stated[is_kept]).sum()):
+        notes.append(
+            f"Where no error is given ({_report.rows(count)}), it is estimated from the scatter"
+            " between neighbours in time."
+        )
+    if len(periods):
+        notes.append(
+            f"Sinusoids of {', '.join(f'{each:g}' for each in periods)} days are fitted too. They"
+            " stay in the corrected velocities, but not in R² or the correlations."
+        )
+    if len(solutions) > 1:
+        notes.append("Each group has its own coefficients and zero point.")
+    if untimed := list(series.rows[is_kept & ~np.isfinite(time)]):
+        which = "any row" if len(untimed) == is_kept.sum() else _activity_rows.listing(untimed)
+        doubts.append(f"There is no time for {which}; a file of velocities needs one.")
+    series = series._replace(notes=tuple(notes), problem=problem.astype(str))
+    return Correction(series, group.astype(str), solutions, corrected, error, tuple(doubts), fits)
+
+
+def correct(
+    source: "Fits | Table | Mapping[str, Any] | str | os.PathLike[str]",
+    *,
+    velocity: str | int | None = None,
+    indicators: Sequence[str | int] | str | None = None,
+    time: str | int | None = None,
+    error: str | int | None = None,
+    unit: str | None = None,
+    gap: float | None = None,
+    split_at: Sequence[float] | float = (),
+    periods: Sequence[float] | float = (),
+    keep_outliers: bool = False,
+    one_star: bool = False,
+) -> Correction:
+    """Regress one star's velocities on indicators of its activity, and subtract what they explain.
+
+    The fit is unweighted least squares, for each instrument apart. Rows that are missing a value
+    or are far off bring a warning, and the result names each.
+
+    Args:
+        source: The result of `ccf.fit`; or a table of indicators, its path or a dict of columns.
+        velocity: A column's name or position. By default `sn_median`, or else the table's RV.
+        indicators: By default `sn_gamma` and `sn_fwhm` for a skew normal's velocity, and the
+            bisector span and FWHM for any other.
+        time: The column of times, if its name does not tell.
+        error: Likewise for the velocities' errors.
+        unit: That of a table's velocities, if its header has none: "m/s", "km/s" or "cm/s".
+        gap: Start a new group, with its own coefficients, after each pause of more days than this.
+        split_at: Start a new group at each of these times.
+        periods: Those of known planets, in days. A sinusoid of each is fitted beside the
+            indicators, so that they take none of it, and stays in the corrected velocities.
+        keep_outliers: Use far-off rows like any other.
+        one_star: The rows are of one star, whatever their names for it.
+
+    Raises:
+        JabcError: There are too few rows or several stars, or indicators are constant or collinear.
+    """
+    gap = None if gap is None else real_number("gap", gap)
+    cuts, known = _numbers("split_at", split_at, -math.inf), _numbers("A period", periods, 0)
+    columns = _activity_columns.of(source)
+    series = _activity_series.select(columns, velocity, indicators, time, error, unit)
+    fits: Any = source if _activity_columns.is_fits(source) else None
+    if fits is not None:
+        series = _without_drift(series, fits)
+    needs_times = bool(gap or len(cuts) or len(known))
+    times = series.time.values[np.isfinite(series.time.values)]
+    if needs_times and not len(times):
+        raise CannotRegress(f"Groups and periods need times, and {columns.source} gave none.")
+    for cut in cuts:
+        if not times.min() < cut <= times.max():
+            raise CannotRegress(
+                f"Cannot split at {cut:.10g}: the times run from {times.min():.10g} to"
+                f" {times.max():.10g}."
+            )
+    problem = _activity_rows.missing(series, needs_times)
+    if not (problem == "").any():
+        example = printable(f" ({series.rows[0]}: {problem[0]})") if len(problem) else ""
+        raise CannotRegress(f"No row can be used{example}.")
+    if not one_star:
+        _activity_rows.check_one_star(series, problem == "")
+    group = _activity_rows.groups(series, problem == "", gap, cuts)
+    solutions = _regress(series, group, problem, known, keep_outliers)
+    correction = _correction(series, group, problem, solutions, known, fits)
+    if left_out := list(series.rows[problem != ""]):
+        warnings.warn(
+            f"The regression leaves out {_report.rows(len(left_out))}:"
+            f" {_activity_rows.listing(left_out)}. The result gives the reason for each.",
+            Caution,
+            stacklevel=2,
+        )
+    return correction

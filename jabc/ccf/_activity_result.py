@@ -1,0 +1,152 @@
+"""The result of the activity regression."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jabc.ccf import _report
+from jabc.ccf._activity_regression import Correlation, Regression, Solution
+from jabc.ccf._activity_series import Series
+from jabc.core.errors import JabcError
+from jabc.results import files, names
+from jabc.rv._reader import words
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jabc.ccf import Fits
+
+
+def write_csv(path: Any, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            return names.for_spreadsheet(value)
+        return repr(float(value)) if np.isfinite(value) else ""
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (header, *rows))
+    files.write_atomically(files.check_writable(path), text.getvalue().encode())
+
+
+class Correction:
+    """Velocities without the part that follows the indicators. Get one from `ccf.correct`.
+
+    Arrays have an entry for each row of the source, in its order.
+
+    Attributes:
+        time: As in the source; NaN where it has none.
+        velocity: Before the correction, in `unit`.
+        corrected: After it, with the mean of each group unchanged. NaN for a row left out.
+        error: The standard error of `corrected`.
+        unit: That of the source's velocities; "" if it is not known.
+        indicators: The columns that were regressed on, by name.
+        rows: Each row's file, or its place in the table.
+        problem: Why a row is not in the regression; "" if it is.
+        group: The name of each row's group.
+        groups: Each group's regression, with `num_rows`, `r_squared`, `p_value`, `coefficients`,
+            `errors`, `p_values` and `correlations`.
+        r_squared: The share of the variance within the groups that the indicators explain.
+        warnings: Reasons to doubt the correction.
+    """
+
+    def __init__(
+        self,
+        _series: Series,
+        _group: np.ndarray,
+        _solutions: dict[str, Solution],
+        _corrected: np.ndarray,
+        _error: np.ndarray,
+        _warnings: tuple[str, ...],
+        _fits: "Fits | None",
+    ) -> None:
+        self._series, self._fits = _series, _fits
+        self.time, self.velocity = _series.time.values, _series.velocity.values
+        self.corrected, self.error, self.unit = _corrected, _error, _series.velocity.unit
+        self.indicators = {each.name: each.values for each in _series.indicators}
+        self.rows, self.problem, self.group = _series.rows, _series.problem, _group
+        self.groups = {name: each.regression for name, each in _solutions.items()}
+        totals = [each.total for each in _solutions.values()]
+        shares = [each.r_squared for each in self.groups.values()]
+        self.r_squared = float(np.average(shares, weights=totals))
+        self.warnings = _warnings
+
+    def _only(self) -> Regression:
+        if len(self.groups) > 1:
+            raise JabcError(
+                f"There are {len(self.groups)} regressions; take one from .groups, such as"
+                f" .groups[{next(iter(self.groups))!r}]."
+            )
+        return next(iter(self.groups.values()))
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """The intercept, and each indicator's slope in `unit` per unit of that indicator."""
+        return self._only().coefficients
+
+    @property
+    def coefficient_errors(self) -> dict[str, float]:
+        """Their standard errors."""
+        return self._only().errors
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        """Of the two-sided t test that a coefficient is zero."""
+        return self._only().p_values
+
+    @property
+    def correlations(self) -> dict[str, Correlation]:
+        """Of the velocity with each indicator: `(value, low, high)`, with a 95% interval."""
+        return self._only().correlations
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return _report.describe(self, max_rows=10)
+
+    def _shown(self) -> tuple[float, str]:
+        """The factor to the unit in which velocities are shown, and that unit."""
+        return words.METRES_PER_SECOND.get(self.unit, 1.0), "m/s" if self.unit else ""
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        """In the unit shown, and from the mean of each group's regression."""
+        centred = np.full(len(self), np.nan)
+        for name in self.groups:
+            is_member = self.group == name
+            centred[is_member] = values[is_member] - values[is_member & (self.problem == "")].mean()
+        return centred * self._shown()[0]
+
+    def _obstacle(self) -> str | None:
+        """Why there can be no file of velocities."""
+        if not self.unit:
+            return "The velocities' unit is not known; give it with unit= (--unit)."
+        if (np.isfinite(self.corrected) & np.isfinite(self.time)).sum() < 3:
+            return "A file of velocities needs times, and fewer than three rows have one."
+        return None
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the corrected velocities that have a time, in m/s, for `jabc rv` and `rv.read`.
+
+        Each group is an instrument there, so that it gets an offset of its own.
+        """
+        if obstacle := self._obstacle():
+            raise JabcError(obstacle)
+        rows = np.flatnonzero(np.isfinite(self.corrected) & np.isfinite(self.time))
+        rows = rows[np.argsort(self.time[rows], kind="stable")]
+        clock, factor = self._series.time, self._shown()[0]
+        # The name tells the reader the zero point, as in MJD.
+        label = "time" if words.time_rank(clock.name) is None else clock.name
+        label += f" ({clock.unit})" * bool(clock.unit)
+        columns = self.time, self.corrected * factor, self.error * factor, self.group
+        header = label, "rv (m/s)", "rv_error (m/s)", "instrument"
+        write_csv(path, header, zip(*(each[rows] for each in columns), strict=True))
+
+    def plot(self) -> "Figure":
+        """The series before and after, and the velocity against each indicator."""
+        from jabc.ccf import _figure
+
+        return _figure.page(self._fits, self)

@@ -1,0 +1,198 @@
+"""Which columns are the time, the velocity and the indicators, and in what unit."""
+
+from collections.abc import Callable, Sequence
+from pathlib import PureWindowsPath
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jabc.ccf._activity_columns import Columns, key
+from jabc.core.errors import JabcError
+from jabc.results.names import printable
+from jabc.rv._reader import words
+
+_GAUSSIAN = (r"(?:ccf)?(?:bis(?:ector)?(?:span)?|span)", r"(?:ccf)?fwhm")
+_SKEW_NORMAL = ("sngamma", "snfwhm")
+# To first order, the skew normal's centres lie this many σγ from the Gaussian fit's.
+_PULLS = {"snmean": 1 / 4, "snmedian": 1 / 12}
+_FWHM_PER_SIGMA = 2.3548
+# No star is steady to 0.3 m/s, no error is under 0.05 m/s, and no star nearby moves at 1000 km/s.
+_SMALLEST_SCATTER, _SMALLEST_ERROR, _FASTEST_STAR = 0.3, 0.05, 1000
+
+
+class Variable(NamedTuple):
+    name: str
+    unit: str
+    values: np.ndarray
+    error: np.ndarray | None = None
+
+
+class Series(NamedTuple):
+    time: Variable
+    velocity: Variable
+    indicators: tuple[Variable, ...]
+    # The covariance of the noise in the velocity with that in each indicator: (rows, indicators).
+    covariance: np.ndarray
+    rows: np.ndarray
+    problem: np.ndarray
+    star: np.ndarray
+    instrument: np.ndarray
+    notes: tuple[str, ...]
+
+    @property
+    def design(self) -> np.ndarray:
+        return np.column_stack([each.values for each in self.indicators])
+
+
+def _best(columns: Columns, rank: Callable[[str], int | None]) -> list[int]:
+    ranks = {i: rank(name) for i, name in enumerate(columns.names) if name}
+    least = min((each for each in ranks.values() if each is not None), default=None)
+    return [i for i, each in ranks.items() if each is not None and each == least]
+
+
+def _velocity_index(columns: Columns, choice: Any) -> int:
+    if choice is not None:
+        return columns.index(choice)
+    if (index := columns.matching("snmedian")) is not None:
+        return index
+    found = _best(columns, words.velocity_rank)
+    if len(found) != 1:
+        raise JabcError(
+            f"Cannot tell which column of {columns.source} is the velocity (it has"
+            f" {columns.listing()}); name it with velocity= (--velocity)."
+        )
+    return found[0]
+
+
+def _indicator_indices(columns: Columns, choice: Any, velocity: int) -> list[int]:
+    if choice is not None:
+        is_several = isinstance(choice, Sequence | np.ndarray) and not isinstance(choice, str)
+        chosen = [columns.index(each) for each in (choice if is_several else [choice])]
+        labels = {columns.label(index) for index in chosen}
+        if not chosen or velocity in chosen or len(labels) < len(chosen):
+            raise JabcError("Name one indicator or more, each once, and none that is the velocity.")
+        return chosen
+    is_skew = key(columns.names[velocity]) in _PULLS
+    for patterns in (_SKEW_NORMAL, _GAUSSIAN)[:: 1 if is_skew else -1]:
+        found = [index for each in patterns if (index := columns.matching(each)) is not None]
+        if len(found) == len(patterns) and velocity not in found:
+            # Through their names, which refuses two columns of one name.
+            return [columns.index(columns.names[index]) for index in found]
+    raise JabcError(
+        f"Found no pair of bisector span and FWHM in {columns.source} (it has"
+        f" {columns.listing()}); name the indicators with indicators= (--indicator)."
+    )
+
+
+def _variable(columns: Columns, index: int, error_index: int | None) -> Variable:
+    unit = words.speed_unit(columns.units[index]) or columns.units[index]
+    error = None
+    if error_index is not None:
+        error = columns.numbers(error_index)
+        error = np.where(np.isfinite(error) & (error > 0), error, np.nan)
+    return Variable(columns.label(index), unit, columns.numbers(index), error)
+
+
+def _with_error_unit(variable: Variable, unit: str) -> Variable:
+    own = words.speed_unit(unit)
+    if variable.error is None or own is None:
+        return variable
+    if variable.unit not in words.METRES_PER_SECOND:
+        return variable._replace(error=None)
+    factor = words.METRES_PER_SECOND[own] / words.METRES_PER_SECOND[variable.unit]
+    return variable._replace(error=variable.error * factor)
+
+
+def _indicator(columns: Columns, index: int) -> Variable:
+    name = columns.names[index]
+    own = [i for i, each in enumerate(columns.names) if name and words.error_rank(each, name) == 0]
+    variable = _variable(columns, index, own[0] if own else None)
+    return _with_error_unit(variable, columns.units[own[0]]) if own else variable
+
+
+def _median(values: np.ndarray | None) -> float:
+    known = np.empty(0) if values is None else values[np.isfinite(values)]
+    return float(np.median(known)) if len(known) else np.nan
+
+
+def _unit_from_size(velocity: Variable) -> str:
+    centre = _median(velocity.values)
+    if abs(centre) > _FASTEST_STAR:
+        return "m/s"
+    scatter = 1.4826 * _median(abs(velocity.values - centre))
+    is_small = scatter < _SMALLEST_SCATTER or _median(velocity.error) < _SMALLEST_ERROR
+    return "km/s" if is_small else ""
+
+
+def _velocity(columns: Columns, index: int, error: Any, unit: Any, notes: list[str]) -> Variable:
+    if error is None:
+        found = _best(columns, lambda name: words.error_rank(name, columns.names[index]))
+        error_index = found[0] if found else None
+    else:
+        error_index = columns.index(error)
+    velocity = _variable(columns, index, error_index)
+    if unit is not None:
+        asked = words.speed_unit(unit) if isinstance(unit, str) else None
+        if asked is None:
+            raise JabcError(f"The unit must be m/s, km/s or cm/s, not {unit!r:.60}.")
+        if velocity.unit in words.METRES_PER_SECOND and velocity.unit != asked:
+            raise JabcError(f"The velocities are stated in {velocity.unit}; leave the unit out.")
+        velocity = velocity._replace(unit=asked)
+    elif velocity.unit not in words.METRES_PER_SECOND:
+        velocity = velocity._replace(unit="" if velocity.unit else _unit_from_size(velocity))
+        if velocity.unit:
+            notes.append(f"No unit is stated: by their size, the velocities are in {velocity.unit}.")
+    if error_index is None:
+        return velocity
+    velocity = _with_error_unit(velocity, columns.units[error_index])
+    is_bare = not columns.units[error_index]
+    if is_bare and velocity.unit == "km/s" and _median(velocity.error) > _SMALLEST_SCATTER:
+        raise JabcError(
+            f"The errors in {columns.source} are too large for km/s; state their unit in the"
+            f" header, as in '{printable(columns.label(error_index))} (m/s)'."
+        )
+    return velocity
+
+
+def _covariance(velocity: Variable, indicators: Sequence[Variable], width: float) -> np.ndarray:
+    """The Gaussian fit's centre is independent of γ; the skew normal's centres follow it."""
+    covariance = np.zeros((len(velocity.values), len(indicators)))
+    pull = _PULLS.get(key(velocity.name), 0) * width / _FWHM_PER_SIGMA
+    for column, each in enumerate(indicators):
+        if key(each.name) == "sngamma" and each.error is not None and velocity.error is not None:
+            covariance[:, column] = np.minimum(pull * each.error, velocity.error) * each.error
+    return np.nan_to_num(covariance)
+
+
+def _row_names(columns: Columns) -> np.ndarray:
+    files = columns.text_matching("file(?:name)?|spectrum")
+    short = [PureWindowsPath(file).name for file in files]
+    # Folders are noise, unless they alone tell two files apart.
+    shown = short if len(set(short)) == len(set(files)) else files
+    pairs = zip(columns.places, shown, strict=True)
+    return np.array([f"{at} ({file})" if at and file else at or file for at, file in pairs], str)
+
+
+def select(
+    columns: Columns, velocity: Any, indicators: Any, time: Any, error: Any, unit: Any
+) -> Series:
+    notes: list[str] = []
+    index = _velocity_index(columns, velocity)
+    chosen = tuple(_indicator(columns, i) for i in _indicator_indices(columns, indicators, index))
+    speed = _velocity(columns, index, error, unit, notes)
+    times = _best(columns, words.time_rank) if time is None else [columns.index(time)]
+    clock = Variable("time", "", np.full(len(speed.values), np.nan))
+    if times:
+        clock = Variable(columns.label(times[0]), columns.units[times[0]], columns.numbers(times[0]))
+    width = columns.matching("snfwhm")
+    return Series(
+        clock,
+        speed,
+        chosen,
+        _covariance(speed, chosen, 0 if width is None else _median(columns.numbers(width))),
+        _row_names(columns),
+        columns.text_matching("problem"),
+        columns.text_matching("(?:object|obj|star|target)(?:name|id)?"),
+        columns.text_matching("(?:ins|inst|instrument|tel|telescope|spectrograph)(?:name)?"),
+        tuple(notes),
+    )

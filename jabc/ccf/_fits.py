@@ -1,0 +1,165 @@
+"""The table that `fit` returns."""
+
+import operator
+import os
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jabc.ccf import _bisector, _shapes
+from jabc.ccf._measure import FITTED, Measured
+from jabc.ccf._profile import Array, Profile
+from jabc.core.errors import JabcError
+from jabc.results import files, names
+
+_SHOWN = ("rv", "rv_error", "fwhm", "bis_span", "sn_mean", "sn_median", "sn_fwhm", "sn_gamma")
+_MAX_ROWS_SHOWN = 60
+
+
+class Fits:
+    """One row for each profile, in order. Get one from `fit` or `bootstrap`.
+
+    Each column is a NumPy array, both an attribute and `fits["name"]`. Velocities are in km/s.
+    Each fitted column has a standard error, `NAME_error`.
+
+    Attributes:
+        file, object, bjd: The profile's own.
+        rv, fwhm, contrast: The Gaussian's centre, width, and depth over its continuum.
+        bis_span: The bisector's velocity at depths of 10-40%, less that at 60-90%.
+        sn_mean, sn_median, sn_gamma: The skew normal's mean, median and skewness.
+        sn_fwhm, sn_contrast: Those of the Gaussian with the skew normal's variance and area.
+        problem: Why the row's numbers are NaN, or "" for a good row.
+        error_kind: "approximate" or "bootstrap".
+    """
+
+    file: NDArray[np.str_]
+    object: NDArray[np.str_]
+    bjd: Array
+    rv: Array
+    rv_error: Array
+    fwhm: Array
+    fwhm_error: Array
+    contrast: Array
+    contrast_error: Array
+    bis_span: Array
+    bis_span_error: Array
+    sn_mean: Array
+    sn_mean_error: Array
+    sn_median: Array
+    sn_median_error: Array
+    sn_fwhm: Array
+    sn_fwhm_error: Array
+    sn_gamma: Array
+    sn_gamma_error: Array
+    sn_contrast: Array
+    sn_contrast_error: Array
+    problem: NDArray[np.str_]
+    error_kind: NDArray[np.str_]
+
+    def __init__(
+        self,
+        _labels: dict[str, Any],
+        _measured: Measured,
+        _profile: Callable[[int], Profile | None],
+        _error_kind: str = "approximate",
+    ) -> None:
+        self._parameters, self._profile = _measured.parameters, _profile
+        self._columns = dict(_labels)
+        for name, value, error in zip(FITTED, _measured.values, _measured.errors, strict=True):
+            self._columns |= {name: value, f"{name}_error": error}
+        self._columns["problem"] = np.array(_measured.problem.tolist(), np.str_)
+        self._columns["error_kind"] = np.full(len(_measured.problem), _error_kind)
+        vars(self).update(self._columns)
+
+    @cached_property
+    def profiles(self) -> tuple[Profile | None, ...]:
+        """The profile of each row; None where a file could not be read."""
+        return tuple(map(self._profile, range(len(self))))
+
+    def __len__(self) -> int:
+        return len(self.problem)
+
+    def __contains__(self, name: Any) -> bool:
+        return isinstance(name, str) and name in self._columns
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        if name not in self:
+            raise JabcError(f"There is no column {name!r:.60}; use {', '.join(self._columns)}.")
+        return self._columns[name]
+
+    def __iter__(self) -> Iterator[None]:
+        raise TypeError("Fits is not iterable; loop over a column, or over range(len(fits)).")
+
+    def _row(self, index: int) -> tuple[Profile, Array]:
+        try:
+            row = range(len(self))[operator.index(index)]
+        except (TypeError, IndexError):
+            raise JabcError(f"Choose a row from 0 to {len(self) - 1}, not {index!r:.60}.") from None
+        profile = self._profile(row)
+        if profile is None:
+            raise JabcError(f"Row {row} has no profile: {self.problem[row]}")
+        return profile, self._parameters[:, row]
+
+    def curves(self, index: int) -> tuple[Array, Array]:
+        """The Gaussian and the skew-normal model on a profile's grid; NaN if it is flagged."""
+        profile, line = self._row(index)
+        return _shapes.curve(profile.velocity, line[:4]), _shapes.curve(profile.velocity, line[4:])
+
+    def _bisector(self, index: int) -> tuple[Array, Array]:
+        """Depths from 5 to 95%, and the bisector's velocity at each."""
+        profile, line = self._row(index)
+        order, levels = np.argsort(profile.velocity), np.arange(5, 96) / 100
+        with np.errstate(all="ignore"):
+            grid, flux = profile.velocity[None, order], profile.flux[None, order]
+            return levels, _bisector.bisector(grid, flux, line[:4, None], levels)[:, 0]
+
+    def to_csv(self, path: Any) -> None:
+        """Write every column, in UTF-8 and at full precision. NaN is an empty cell."""
+        path = files.check_writable(path)
+        columns = [
+            [names.for_spreadsheet(each) for each in column.tolist()]
+            if column.dtype.kind == "U"
+            else [None if each != each else each for each in column.tolist()]
+            for column in self._columns.values()
+        ]
+        lines = [",".join(self._columns)]
+        lines += [",".join(map(_cell, row)) for row in zip(*columns, strict=True)]
+        files.write_atomically(path, "".join(f"{line}\n" for line in lines).encode())
+
+    def __repr__(self) -> str:
+        rows, half = range(len(self)), _MAX_ROWS_SHOWN // 2
+        shown = [*rows[:half], None, *rows[-half:]] if len(rows) > 2 * half else list(rows)
+        table = [["profile", "bjd", *_SHOWN]]
+        for row in shown:
+            if row is None:
+                table.append(["..."] * len(table[0]))
+            else:
+                numbers = (f"{self[name][row]:.5f}" for name in ("bjd", *_SHOWN))
+                table.append([self._label(row), *(each.replace("nan", "-") for each in numbers)])
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in table
+        ]
+        flagged = np.flatnonzero(self.problem != "")
+        lines.append(
+            f"{len(self) - len(flagged)} of {len(self)} fitted; velocities in km/s;"
+            f" {self.error_kind[0]} errors."
+        )
+        for each in flagged[:_MAX_ROWS_SHOWN]:
+            lines.append(f"{self._label(each)}: {names.printable(str(self.problem[each]))}")
+        if len(flagged) > _MAX_ROWS_SHOWN:
+            lines.append(f"The problem column has {len(flagged) - _MAX_ROWS_SHOWN} more.")
+        return "\n".join(lines)
+
+    def _label(self, row: Any) -> str:
+        return names.printable(os.path.basename(self.file[row])) or str(row)
+
+
+def _cell(value: str | float | None) -> str:
+    if isinstance(value, str):
+        return '"' + value.replace('"', '""') + '"'
+    return "" if value is None else repr(value)

@@ -1,0 +1,105 @@
+"""Approximate standard errors, from a profile alone.
+
+Neighbouring points of a CCF share pixels of the spectrum, but a line is many pixels wide. What
+moves a fit is therefore the noise's power at low frequencies, and correlated points act as
+independent ones with that power as their variance.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from jabc.ccf._bisector import BOTTOM, TOP
+from jabc.ccf._descent import MIN_CURVATURE, Solution, eliminate, substitute
+from jabc.ccf._profile import Array
+from jabc.ccf._shapes import CUBIC
+
+# Above this frequency, in radians for each sigma, a smooth line leaves nothing in the residuals.
+_SMOOTH = 5.5
+_MIN_BAND = 8
+_MAX_DENSE = 400
+
+
+@functools.lru_cache(8)
+def _cosines(length: int) -> Array:
+    angles = np.outer(np.arange(length) + 0.5, np.arange(length)) * (math.pi / length)
+    return np.cos(angles) * math.sqrt(2 / length)
+
+
+def _cosine_transform(values: Array) -> Array:
+    length = values.shape[1]
+    if length <= _MAX_DENSE:
+        return values @ _cosines(length)
+    turn = np.exp(-0.5j * math.pi * np.arange(length) / length) * math.sqrt(2 / length)
+    return (np.fft.rfft(values, 2 * length)[:, :length] * turn).real
+
+
+def power(residuals: Array, points_per_sigma: Array) -> tuple[Array, Any]:
+    """The noise's power at low frequencies, and whether the points are plainly correlated.
+
+    The residuals' own low frequencies hold the model's misfit, which in a good spectrum is many
+    times the noise. So the power is measured in the two bands above them, and carried down.
+    """
+    count, length = residuals.shape
+    running = np.zeros((count, length + 1))
+    np.cumsum(_cosine_transform(residuals) ** 2, axis=1, out=running[:, 1:])
+    cut = np.nan_to_num(_SMOOTH * length / (math.pi * points_per_sigma))
+    first = np.clip(cut, 3, max(length - _MIN_BAND, length // 2)).astype(int)
+    width = np.maximum(first, 2 * _MIN_BAND)
+    edges = np.minimum(first + np.arange(3)[:, None] * width, length)
+    sizes, middles = np.diff(edges, axis=0), (edges[1:] + edges[:-1]) / 2
+    low, high = np.diff(running[np.arange(count), edges], axis=0) / sizes
+    fall = np.log(low / high)
+    correlated = (sizes[1] >= _MIN_BAND) & (fall > 2.3 * np.sqrt(np.sum(2 / sizes, axis=0)))
+    # A pixel's window is close to a Gaussian in frequency, down to its first zero.
+    lift = np.minimum(fall * middles[0] ** 2 / (middles[1] ** 2 - middles[0] ** 2), math.log(4))
+    white = (running[:, -1] - running[np.arange(count), first]) / (length - first)
+    # White noise is measured best by all the frequencies, if the highest agree with the lowest.
+    level = np.where(np.abs(np.log(low / white)) < 2 * np.sqrt(2 / sizes[0]), white, low)
+    return np.where(correlated, low * np.exp(lift), level), correlated
+
+
+def covariance(solution: Solution, scatter: Array) -> Array:
+    """H⁻¹ (JᵀVJ) H⁻¹, given the middle factor, for a fit that does not weight its points."""
+    size = len(scatter)
+    matrix = solution.gram.copy()
+    identity = np.repeat(np.eye(size)[:, :, None], scatter.shape[-1], axis=2)
+    eliminate(matrix, identity)
+    if size == 5:
+        # The curvature in γ is infinite at 0, so take its mean over γ's own error.
+        gamma, curvature, last = solution.parameters[4], matrix[4, 4].copy(), identity[4]
+        spread = np.sqrt(np.einsum("in,ijn,jn->n", last, scatter, last))
+        for _ in range(3):
+            reach = 1.5 * spread / matrix[4, 4] + 1e-12
+            rise = np.cbrt((gamma + reach) / CUBIC) - np.cbrt((gamma - reach) / CUBIC)
+            extra = solution.cusp * rise / (2 * reach)
+            matrix[4, 4] = np.maximum(curvature + extra, MIN_CURVATURE * curvature)
+    inverse = substitute(matrix, identity)
+    return np.einsum("ikn,jkn->ijn", np.einsum("iln,lkn->ikn", inverse, scatter), inverse)
+
+
+def propagate(matrix: Array, gradient: dict[int, Any]) -> Array:
+    """The standard error of a function, from its derivatives in the parameters that it uses."""
+    pairs = gradient.items()
+    return np.sqrt(sum(a * b * matrix[i, j] for i, a in pairs for j, b in pairs))
+
+
+def span_error(velocity: Array, variance: Array, normal: Array) -> Array:
+    """Noise in a point moves a flank's mean velocity by its area over the range of depths."""
+    _, depth, mean, sigma = normal
+    rows, total = np.arange(len(mean)), 0.0
+    for shallow, deep in (TOP, BOTTOM):
+        outer, inner = math.sqrt(-2 * math.log(shallow)), math.sqrt(-2 * math.log(deep))
+        for side in (-1, 1):
+            middle = mean + side * sigma * (outer + inner) / 2
+            if len(velocity) == 1:
+                index, grid = np.searchsorted(velocity[0], middle), 0 * rows
+            else:
+                index, grid = np.sum(velocity < middle[:, None], axis=1), rows
+            index = np.clip(index, 1, velocity.shape[1] - 2)
+            step = (velocity[grid, index + 1] - velocity[grid, index - 1]) / 2
+            area = variance[rows, index] * step * sigma * (outer - inner)
+            total = total + area / (2 * depth * (deep - shallow)) ** 2
+    return np.sqrt(total)

@@ -1,0 +1,29 @@
+"""`ccf.plot`, which loads Matplotlib only when it is called."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jabc.ccf._activity_columns import is_fits
+from jabc.core.errors import JabcError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jabc.ccf import Fits
+
+
+def plot(fits: "Fits", index: int | None = None) -> "Figure":
+    """One profile with both fits and their residuals; by default, the first that was fitted."""
+    if not is_fits(fits):
+        raise JabcError(f"ccf.plot takes the result of ccf.fit, not a {type(fits).__name__}.")
+    if index is None:
+        index = int(np.argmax(fits["problem"] == ""))
+    if not isinstance(index, int | np.integer) or not -len(fits) <= index < len(fits):
+        raise JabcError(f"index must be a whole number from 0 to {len(fits) - 1}, not {index!r}.")
+    if problem := fits["problem"][index]:
+        raise JabcError(f"Profile {index} has no fit to draw: {problem}")
+
+    from jabc.ccf import _figure
+
+    return _figure.page(fits, None, int(index) % len(fits))

@@ -1,0 +1,88 @@
+"""One line profile."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jabc.core.errors import JabcError
+
+Array = NDArray[np.float64]
+
+
+def as_numbers(values: Any, name: str) -> Array:
+    """A float64 copy, with NaN where `values` is masked."""
+    try:
+        if np.iscomplexobj(values) or values is None:
+            raise TypeError
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(np.float64).filled(np.nan)
+        return np.array(values, np.float64)
+    except (TypeError, ValueError):
+        raise JabcError(f"{name} must be an array of real numbers, not {values!r:.60}.") from None
+
+
+def in_units(values: Any, unit: str, name: str) -> Any:
+    """Convert an Astropy quantity; anything else is taken to be in `unit` already."""
+    if getattr(values, "unit", None) is None or not hasattr(values, "to"):
+        return values
+    try:
+        return values.to(unit).value
+    except ValueError:
+        raise JabcError(f"{name} is in {values.unit}; give it in {unit}.") from None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """A cross-correlation function: an absorption line on a grid of velocities.
+
+    Attributes:
+        velocity: The grid, in km/s.
+        flux: The profile, in any unit.
+        error: The standard error of each point, or None.
+        bjd: The barycentric Julian date, or NaN.
+        file, object, instrument: Names, or "".
+        drift: The spectrograph's drift in km/s, or NaN. It is not applied; subtract it from a
+            fitted velocity.
+    """
+
+    velocity: Array
+    flux: Array
+    error: Array | None = None
+    bjd: float = math.nan
+    file: str = ""
+    object: str = ""
+    instrument: str = ""
+    drift: float = math.nan
+    # The sum of a point's correlations with itself and its neighbours, where it is known.
+    _redundancy: float = field(default=math.nan, kw_only=True)
+    # The covariance of the points, where the spectrum behind them is known.
+    _covariance: Array | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        store = vars(self)
+        store["velocity"] = in_units(self.velocity, "km/s", "velocity")
+        for name in ("velocity", "flux") + (() if self.error is None else ("error",)):
+            values = store[name] = as_numbers(store[name], name)
+            values.flags.writeable = False
+            if values.ndim != 1 or values.shape != self.velocity.shape:
+                raise JabcError(
+                    f"A profile needs one {name} for each point of a one-dimensional grid, but"
+                    f" velocity has shape {self.velocity.shape} and {name} {values.shape}."
+                )
+        for name in ("bjd", "drift"):
+            try:
+                store[name] = math.nan if store[name] is None else float(store[name])
+            except (TypeError, ValueError):
+                raise JabcError(f"{name} must be a number, not {store[name]!r:.60}.") from None
+        for name in ("file", "object", "instrument"):
+            text = store[name]
+            store[name] = os.fsdecode(text) if isinstance(text, os.PathLike | bytes) else str(text)
+
+    def __repr__(self) -> str:
+        span = f", {self.velocity[0]:g} to {self.velocity[-1]:g} km/s" if len(self.flux) else ""
+        names = "".join(f", {each!r}" for each in (self.object, self.file) if each)
+        return f"<Profile of {len(self.flux)} points{span}{names}>"

@@ -1,0 +1,126 @@
+"""Reading a profile from a file, whose kind is told by its content."""
+
+import gzip
+import os
+import re
+import stat
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jabc.ccf._pipelines import read_fits
+from jabc.ccf._profile import Profile
+from jabc.core.errors import JabcError
+from jabc.results.files import as_path
+from jabc.tables import Table, read_table
+
+_MAX_BYTES = 100_000_000
+_FITS_START = b"SIMPLE  ="
+# A grid in km/s never reaches this far: it is a wavelength, a date, or in m/s.
+_MAX_VELOCITY = 3000.0
+_UNIT = re.compile(r"(?<![a-z])([kc]?)m(?: ?/ ?s(?:ec)?|[ ._*]?s(?:\^?\{?[-−]1|⁻¹)|_?p?s)(?![a-z])")
+_IN_KM_PER_S = {"k": 1.0, "": 1e-3, "c": 1e-5}
+_ROLES = {
+    "error": re.compile(r"err|sig|unc|noise|std|^e_|^[de]flux"),
+    "velocity": re.compile(r"vel|^rv|^v(rad|r)?($|[^a-z])|^lag"),
+    "flux": re.compile(r"flux|ccf|prof|inten|count"),
+}
+_TIME = re.compile(r"^([bhmr]?jd|time|date|epoch|wave|lambda)")
+
+
+def read(path: Any) -> Profile:
+    """Read a HARPS or ESPRESSO pipeline CCF, or a text file of velocity, flux and perhaps error.
+
+    Any of them may be gzipped. Text is in km/s unless its header says m/s.
+    """
+    checked = as_path(path)
+    name = os.fspath(path)
+    content = _content(checked, name)
+    if not content.strip():
+        raise JabcError(f"{name} is empty. Copy or download it again.")
+    if content.startswith(_FITS_START):
+        return read_fits(content, name)
+    return _from_table(read_table(path), name)
+
+
+def _content(path: Path, name: str) -> bytes:
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            kind = "a folder" if path.is_dir() else "not a regular file"
+            raise JabcError(f"{name} is {kind}. Name the files that hold the profiles.")
+        with open(path, "rb") as stream:
+            start = stream.read(2)
+            stream.seek(0)
+            if start == b"\x1f\x9d":
+                raise JabcError(f"{name} is packed with compress (.Z). Unpack it with gunzip.")
+            unpacked = gzip.GzipFile(fileobj=stream) if start == b"\x1f\x8b" else stream
+            content = unpacked.read(_MAX_BYTES + 1)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise JabcError(f"{name} is a truncated or damaged gzip file. Copy it again.") from error
+    except OSError as error:
+        cause = (error.strerror or str(error)).lower()
+        raise JabcError(f"Cannot read {name}: {cause}. Check the path.") from error
+    if len(content) > _MAX_BYTES:
+        raise JabcError(f"{name} holds over {_MAX_BYTES // 10**6} MB, so it is not a line profile.")
+    return content
+
+
+def _columns(table: Table, name: str) -> list[int]:
+    """Where velocity, flux and any error are: by name if the names tell, or else by position."""
+    found: dict[str, list[int]] = {role: [] for role in _ROLES}
+    for index, label in enumerate(table.names):
+        role = next((role for role, words in _ROLES.items() if words.search(label.lower())), None)
+        if role:
+            found[role].append(index)
+    if len(found["velocity"]) == len(found["flux"]) == 1 and len(found["error"]) <= 1:
+        return found["velocity"] + found["flux"] + found["error"]
+    if len(table.names) not in (2, 3) or _TIME.match(table.names[0].lower()):
+        raise JabcError(
+            f"{name} is not a line profile: it needs a column of velocities, one of fluxes and"
+            f" perhaps one of errors, but has {len(table.names)}"
+            f" ({', '.join(repr(each or i) for i, each in enumerate(table.names)):.80})."
+            " Name those columns velocity, flux and error."
+        )
+    if len(table.names) == 2 and found["velocity"] == [1]:
+        return [1, 0]
+    return list(range(len(table.names)))
+
+
+def _scale(table: Table, column: int, name: str) -> float | None:
+    """The factor to km/s that the file states."""
+    unit = table.units[column]
+    if match := _UNIT.search(f"{unit} {table.names[column]}".lower()):
+        return _IN_KM_PER_S[match[1]]
+    if unit:
+        raise JabcError(f"{name} has its velocities in {unit!r}. Give them in km/s or m/s.")
+    # A remark such as "drift 0.3 m/s" gives the unit of its own number, and not the grid's.
+    prefixes = {
+        match[1]
+        for comment in map(str.lower, table.comments)
+        for match in _UNIT.finditer(comment)
+        if not re.search(r"\d\W*$", comment[: match.start()])
+        and re.search(r"vel|rv|unit|grid|\bv\b", comment)
+    }
+    if len(prefixes) > 1:
+        raise JabcError(
+            f"{name} names several units of velocity. Head the column 'velocity (km/s)' or"
+            " 'velocity (m/s)'."
+        )
+    return _IN_KM_PER_S[prefixes.pop()] if prefixes else None
+
+
+def _from_table(table: Table, name: str) -> Profile:
+    columns = _columns(table, name)
+    scale = _scale(table, columns[0], name)
+    velocity = table[columns[0]]
+    if scale is None and np.any(np.abs(velocity) > _MAX_VELOCITY):
+        raise JabcError(
+            f"{name} is not a line profile in km/s: its velocities reach"
+            f" {np.nanmax(np.abs(velocity)):g}. If they are in m/s, head the column"
+            " 'velocity (m/s)'."
+        )
+    order = np.argsort(velocity, kind="stable")
+    error = table[columns[2]][order] if len(columns) == 3 else None
+    return Profile(velocity[order] * (scale or 1.0), table[columns[1]][order], error, file=name)

@@ -1,0 +1,104 @@
+"""A correction in words."""
+
+import math
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jabc.ccf._activity_regression import INTERCEPT, Regression
+from jabc.ccf._activity_rows import NOT_IN_FIT
+from jabc.results.comparison import aligned
+from jabc.results.names import printable
+
+if TYPE_CHECKING:
+    from jabc.ccf._activity_result import Correction
+
+_WIDTH = 100
+
+
+def rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"
+
+
+def _p_value(value: float) -> str:
+    return "<1e-300" if value < 1e-300 else f"{value:.2g}"
+
+
+def _with_error(value: float, error: float) -> list[str]:
+    """Both to the error's third digit."""
+    places = 2 - math.floor(math.log10(error)) if 0 < error < math.inf else 0
+    if not 0 <= places <= 9:
+        return [f"{value:.6g}", f"{error:.3g}"]
+    return [f"{value:.{places}f}", f"{error:.{places}f}"]
+
+
+def _table(fit: Regression) -> list[str]:
+    lines = [["term", "coefficient", "error", "p-value", "correlation (95%)"]]
+    for name, value in fit.coefficients.items():
+        link = "" if name == INTERCEPT else "{:.3f} ({:.3f} to {:.3f})"
+        link = link.format(*fit.correlations.get(name, ()))
+        numbers = _with_error(value, fit.errors[name])
+        lines.append([printable(name), *numbers, _p_value(fit.p_values[name]), link])
+    return [f"  {line}" for line in aligned(lines)]
+
+
+def scatters(correction: "Correction") -> tuple[float, float]:
+    """The root mean square within the groups, before and after, in the unit shown."""
+    is_used = correction.problem == ""
+    before, after = (
+        math.sqrt(np.mean(correction._centred(values)[is_used] ** 2))
+        for values in (correction.velocity, correction.corrected)
+    )
+    return before, after
+
+
+def summary(correction: "Correction") -> str:
+    before, after = scatters(correction)
+    unit = f" {correction._shown()[1]}".rstrip()
+    return (
+        f"R² is {correction.r_squared:.4f}; the scatter goes from {before:.3g} to {after:.3g}{unit}."
+    )
+
+
+def _left_out(correction: "Correction", max_rows: int | None) -> list[str]:
+    bad = np.flatnonzero(correction.problem != "")
+    if not len(bad):
+        return []
+    lines = ["", f"Left out of the regression, {rows(len(bad))}:"]
+    for row in bad[:max_rows]:
+        name, problem = correction.rows[row], correction.problem[row]
+        lines.append(printable(f"  {problem}" if name in problem else f"  {name}: {problem}"))
+    if max_rows is not None and len(bad) > max_rows:
+        lines.append(f"  and {len(bad) - max_rows:,} more; see .rows and .problem")
+    if NOT_IN_FIT in correction.problem:
+        lines.append("Rows far off in velocity alone are corrected and kept: it may be a planet.")
+    if any(each.startswith("far off") for each in correction.problem[bad]):
+        lines.append("To use far-off rows like the rest, pass keep_outliers=True (--keep-outliers).")
+    return lines
+
+
+def describe(correction: "Correction", max_rows: int | None = None) -> str:
+    series = correction._series
+    velocity, *indicators = (
+        printable(each.name + f" ({each.unit})" * bool(each.unit))
+        for each in (series.velocity, *series.indicators)
+    )
+    used = int((correction.problem == "").sum())
+    lines = [f"Regression of {velocity} on {', '.join(indicators)}: {used:,} of"]
+    lines[0] += f" {rows(len(correction))}."
+    for name, fit in correction.groups.items():
+        lines.append("")
+        if len(correction.groups) > 1:
+            time = correction.time[(correction.group == name) & np.isfinite(correction.time)]
+            span = f", {time.min():.2f} to {time.max():.2f}" if len(time) else ""
+            lines.append(f"{printable(name)}: {rows(fit.num_rows)}{span}, R² {fit.r_squared:.4f}")
+        lines += _table(fit)
+    sentences = [summary(correction), *series.notes]
+    sentences.append("A planet near the star's rotation period, or half of it, is partly removed.")
+    lines += ["", *textwrap.wrap(" ".join(sentences), _WIDTH), *_left_out(correction, max_rows)]
+    if correction.warnings:
+        lines.append("")
+    for warning in correction.warnings:
+        lines += textwrap.wrap(f"Warning: {warning}", _WIDTH)
+    return "\n".join(lines)

@@ -1,0 +1,144 @@
+"""The ranks of true parameters within their posteriors, and what they say of a sampler."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jabc.results import names
+from jabc.results.comparison import aligned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+JOINT = "(jointly)"
+# How often a sampler that is right fails, at most.
+FALSE_ALARMS = 0.005
+_FEWEST_TO_PASS = 50
+_MAX_MISSING_SHARE = 0.05
+
+
+class _Departure(NamedTuple):
+    """The widest gap between the distribution of some numbers and the uniform one."""
+
+    p_value: float
+    # Positive where they are too small.
+    gap: float
+
+    @classmethod
+    def of(cls, numbers: np.ndarray) -> "_Departure":
+        count = len(numbers)
+        above = np.arange(1, count + 1) / count - np.sort(numbers)
+        gap = max(above.max(), (above - 1 / count).min(), key=abs)
+        # The Dvoretzky-Kiefer-Wolfowitz bound, which is tight where it is small.
+        return cls(min(2 * math.exp(-2 * count * gap**2), 1.0), float(gap))
+
+
+def _central_levels(ranks: np.ndarray) -> np.ndarray:
+    return np.abs(2 * ranks - 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """Print it for a table and a verdict.
+
+    Attributes:
+        ranks: For each scalar parameter, the posterior probability below the truth, in each data
+            set. They are uniform if the sampler is right. With several parameters, "(jointly)" has
+            the probability nearer the posterior mean than the truth is, in its own covariance.
+        shrinkage: For each, the median of the posterior's sd over the prior's.
+        errors: Why each data set that has no posterior has none.
+        num_warned: The fits that gave a warning.
+    """
+
+    ranks: dict[str, np.ndarray]
+    shrinkage: dict[str, float]
+    errors: tuple[str, ...] = ()
+    num_warned: int = 0
+
+    @property
+    def num_data_sets(self) -> int:
+        return len(next(iter(self.ranks.values())))
+
+    def _levels(self, name: str) -> np.ndarray:
+        """Of the smallest central region that holds each truth."""
+        return self.ranks[name] if name == JOINT else _central_levels(self.ranks[name])
+
+    def coverage(self, level: Any) -> dict[str, Any]:
+        """How often the central interval of this level, or these levels, held the truth."""
+        level = np.asarray(level, float)[..., None]
+        return {name: np.mean(self._levels(name) <= level, axis=-1)[()] for name in self.ranks}
+
+    def _departures(self, name: str) -> tuple[_Departure, _Departure]:
+        """In place and in width."""
+        return _Departure.of(self.ranks[name]), _Departure.of(self._levels(name))
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        """That the ranks are uniform, allowing for the number of tests."""
+        num_tests = 2 * len(self.ranks)
+        return {
+            name: min(num_tests * min(self._departures(name)).p_value, 1.0) for name in self.ranks
+        }
+
+    @property
+    def _is_incomplete(self) -> bool:
+        return len(self.errors) > _MAX_MISSING_SHARE * (self.num_data_sets + len(self.errors))
+
+    @property
+    def passed(self) -> bool:
+        """No fault shows, among enough data sets for one to."""
+        is_enough = self.num_data_sets >= _FEWEST_TO_PASS and not self._is_incomplete
+        return is_enough and min(self.p_values.values()) >= FALSE_ALARMS
+
+    def _fault(self, name: str) -> str:
+        place, width = self._departures(name)
+        subject = "the joint posterior" if name == JOINT else f"the posterior of {names.printable(name)}"
+        # A wrong width moves the ranks by half as much as it does the levels.
+        if name != JOINT and abs(place.gap) > abs(width.gap):
+            return f"{subject} lies too {'high' if place.gap > 0 else 'low'}"
+        held = self.coverage(0.9)[name]
+        kind = "wide" if width.gap > 0 else "narrow"
+        return f"{subject} is too {kind} (its 90% region held the truth {held:.0%} of the time)"
+
+    @property
+    def verdict(self) -> str:
+        count = self.num_data_sets
+        faults = [self._fault(name) for name, p in self.p_values.items() if p < FALSE_ALARMS]
+        if faults:
+            sentences = [f"Not calibrated: {'; '.join(faults)}."]
+        elif self.passed:
+            unseen = math.sqrt(math.log(4 * len(self.ranks) / FALSE_ALARMS) / (2 * count))
+            sentences = [
+                f"Calibrated, as far as {count:,} data sets can tell: coverage that is off by"
+                f" less than about {100 * unseen:.0f} points would not show."
+            ]
+        else:
+            sentences = [f"No verdict: only {count:,} data sets were fitted."]
+        if idle := [names.printable(name) for name, s in self.shrinkage.items() if s > 0.9]:
+            sentences.append(
+                f"The posterior of {', '.join(idle)} is hardly narrower than the prior, which"
+                " would pass this check too."
+            )
+        if self.errors:
+            sentences.append(f"{len(self.errors):,} more had no posterior. First: {self.errors[0]}")
+        if self.num_warned:
+            sentences.append(f"{self.num_warned:,} fits gave a warning.")
+        return " ".join(sentences)
+
+    def plot(self) -> "Figure":
+        """A histogram of each parameter's ranks, and the coverage at every level."""
+        from jabc.results.plots import calibration
+
+        return calibration.plot(self)
+
+    def __repr__(self) -> str:
+        rows = [["parameter", "in 50%", "in 90%", "in 95%", "sd / prior's", "p"]]
+        coverage, p_values = self.coverage([0.5, 0.9, 0.95]), self.p_values
+        for name in self.ranks:
+            shrinkage = f"{self.shrinkage[name]:.3g}" if name in self.shrinkage else ""
+            held = [f"{each:.1%}" for each in coverage[name]]
+            rows.append([names.printable(name), *held, shrinkage, f"{p_values[name]:.2g}"])
+        return "\n".join([*aligned(rows), "", textwrap.fill(self.verdict, 88)])

@@ -1,0 +1,229 @@
+"""ABC with a Gaussian kernel in place of the threshold, as pure functions with gradients."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.tree_util import Partial
+
+from jabc.core import streams, tolerances, weights
+from jabc.core.arguments import random_key, standard_promotion, whole_number
+from jabc.core.bundle import Bundle, bundle
+from jabc.core.errors import JabcError
+from jabc.core.inspection import Signature, inspect
+from jabc.core.model import Model, Problem, as_features, euclidean, problem_of
+from jabc.core.observed import check_summary, conform
+from jabc.core.prior import Params
+
+_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+
+
+class SmoothSample(NamedTuple):
+    """Draws from the prior with their kernel weights, as JAX arrays.
+
+    `log_evidence` is the log of the mean kernel.
+    """
+
+    particles: dict[str, Array]
+    weights: Array
+    ess: Array
+    log_evidence: Array
+
+    def mean(self) -> dict[str, Array]:
+        average = functools.partial(jnp.tensordot, self.weights, axes=1, precision="highest")
+        return {name: average(values.astype(float)) for name, values in self.particles.items()}
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@jax.jit
+def _summarise(problem: Bundle[Problem], observed: Any) -> Any:
+    return jax.tree.map(jnp.asarray, problem.open().summary(observed))
+
+
+def _prepare(model: Model, observed: Any) -> tuple[Bundle[Problem], Signature, Any]:
+    """Also the observed summary."""
+    problem = problem_of(model)
+    signature, bundled = inspect(problem), bundle(problem)
+    summary = _summarise(bundled, conform(observed, signature))
+    if not _is_traced(summary):
+        check_summary(summary)
+    return bundled, signature, summary
+
+
+def _bandwidth(bandwidth: Any, signature: Signature) -> Any:
+    if _is_traced(bandwidth):
+        return jnp.asarray(bandwidth, float)
+    checked = tolerances.checked("bandwidth", bandwidth, ends="()")
+    tolerances.require_shape("bandwidth", checked, signature.distance_shape)
+    return np.asarray(checked, jnp.result_type(float))
+
+
+def _score_each(
+    problem: Problem, keys: Array, params: Params, summary: Any, axis: int | None
+) -> tuple[Array, Array]:
+    """Each draw's score, zero for a failure, and which draws succeeded.
+
+    A failure's slope is NaN, and so would be their sum, even at weight zero. So a first pass finds
+    the failures, and the second gives them inputs without a slope.
+    """
+
+    def score(key: Array, params: Params) -> tuple[Array, Array]:
+        plain = jax.lax.stop_gradient((params, summary))
+        is_good = jnp.isfinite(jax.lax.stop_gradient(problem.simulate_distance(key, *plain))).all()
+        inputs = jax.tree.map(functools.partial(jnp.where, is_good), (params, summary), plain)
+        return jnp.where(is_good, problem.simulate_distance(key, *inputs), 0), is_good
+
+    return jax.vmap(score, (0, axis))(keys, params)
+
+
+def _log_kernels(
+    problem: Problem, keys: Array, params: Params, summary: Any, bandwidth: Array, axis: int | None
+) -> Array:
+    if problem.distance is euclidean:
+        # Squared directly, since a root has no slope at an exact match.
+        features = problem._replace(distance=as_features)
+        found, is_good = _score_each(features, keys, params, None, axis)
+        squares = jnp.sum(((found - as_features(summary, None)) / bandwidth) ** 2, axis=1)
+    else:
+        distances, is_good = _score_each(problem, keys, params, summary, axis)
+        squares = (distances / bandwidth) ** 2
+    terms = -squares / 2 - jnp.log(bandwidth) - _LOG_ROOT_TAU
+    return jnp.where(is_good, terms.reshape(len(keys), -1).sum(axis=1), -jnp.inf)
+
+
+def _log_mean(terms: Array) -> Array:
+    """−∞ with a slope of zero, where every term is −∞."""
+    is_any = jnp.isfinite(terms).any()
+    total = jax.nn.logsumexp(jnp.where(is_any, terms, 0))
+    return jnp.where(is_any, total - math.log(len(terms)), -jnp.inf)
+
+
+def _one_draw(problem: Problem, params: Any) -> Params:
+    shapes = {site.name: site.shape for site in problem.prior.sites}
+    given = params if isinstance(params, Mapping) else {}
+    draw = {name: jnp.asarray(value) for name, value in given.items() if name in shapes}
+    if {name: value.shape for name, value in draw.items()} != shapes:
+        raise JabcError(
+            f"params must be one draw: a dict with the shapes {shapes}. Use jax.vmap for many."
+        )
+    return {site.name: draw[site.name].astype(site.dtype_kind) for site in problem.prior.sites}
+
+
+@jax.jit
+@standard_promotion()
+def _smooth(bundled: Bundle, keys: Array, summary: Any, bandwidth: Array, params: Any) -> Array:
+    problem = bundled.open()
+    draw = _one_draw(problem, params)
+    return _log_mean(_log_kernels(problem, keys, draw, summary, bandwidth, None))
+
+
+@jax.jit
+@standard_promotion()
+def _synthetic(bundled: Bundle, keys: Array, summary: Any, params: Any) -> Array:
+    problem = bundled.open()._replace(distance=as_features)
+    found, is_good = _score_each(problem, keys, _one_draw(problem, params), None, None)
+    target, count, size = as_features(summary, None), is_good.sum(), found.shape[1]
+    mean = found.sum(axis=0) / jnp.maximum(count, 1)
+    gaps = (found - mean) * is_good[:, None]
+    covariance = jnp.matmul(gaps.T, gaps, precision="highest") / jnp.maximum(count - 1, 1)
+    # So that a constant or a repeated summary leaves it positive definite.
+    limits = jnp.finfo(found.dtype)
+    floor = (16 * limits.eps * jax.lax.stop_gradient(target)) ** 2 + limits.tiny**0.4
+    scales = jnp.sqrt(jnp.diag(covariance) + floor)
+    correlation = covariance / jnp.outer(scales, scales)
+    correlation = jnp.where(jnp.eye(size, dtype=bool), 1 + 32 * size * limits.eps, correlation)
+    root = jnp.linalg.cholesky(correlation)
+    standard = solve_triangular(root, (target - mean) / scales, lower=True)
+    log_density = -jnp.sum(standard**2 / 2 + jnp.log(jnp.diag(root) * scales) + _LOG_ROOT_TAU)
+    return jnp.where(count > size + 1, log_density + jnp.log(count / len(keys)), -jnp.inf)
+
+
+def _keys(key: Array, num_simulations: Any, fewest: int = 1) -> Array:
+    return jax.random.split(random_key(key), whole_number("num_simulations", num_simulations, fewest))
+
+
+@standard_promotion()
+def smooth_log_likelihood(
+    key: Array, model: Model, observed: Any, *, bandwidth: Any, num_simulations: int
+) -> Callable[[Mapping[str, Any]], Array]:
+    """A pure, differentiable function of `params`, on fixed random numbers.
+
+    It is the log of the mean, over the simulations, of the normal density with sd `bandwidth` at
+    their distance. A failed simulation adds zero. A vector distance takes a bandwidth each.
+
+    >>> import jax, jabc
+    >>> model = jabc.models.normal_mean()
+    >>> log_likelihood = jabc.smooth_log_likelihood(
+    ...     jax.random.key(0), model, model.observed, bandwidth=0.2, num_simulations=500
+    ... )
+    >>> bool(jax.grad(log_likelihood)({"mu": 0.0})["mu"] > 0)
+    True
+    """
+    problem, signature, summary = _prepare(model, observed)
+    keys = _keys(key, num_simulations)
+    return Partial(_smooth, problem, keys, summary, _bandwidth(bandwidth, signature))
+
+
+@standard_promotion()
+def synthetic_log_likelihood(
+    key: Array, model: Model, observed: Any, *, num_simulations: int
+) -> Callable[[Mapping[str, Any]], Array]:
+    """As `smooth_log_likelihood`, but the summaries are taken to be normal (Wood 2010).
+
+    Their mean and covariance are those of the simulations, which must outnumber them. It needs no
+    bandwidth, and does not use the model's distance.
+    """
+    problem, signature, summary = _prepare(model, observed)
+    if signature.deterministic:
+        raise JabcError(
+            "The simulator has no noise, so its summaries have no covariance. Add the data's noise"
+            " to it, or use smooth_log_likelihood."
+        )
+    keys = _keys(key, num_simulations, signature.summary_size + 2)
+    return Partial(_synthetic, problem, keys, summary)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _weigh(size: int, bundled: Bundle, key: Array, summary: Any, bandwidth: Array) -> SmoothSample:
+    problem, fixed = bundled.open(), jax.lax.stop_gradient(bundled).open().prior
+    keys = streams.keys(key, jnp.arange(size, dtype=jnp.int32), fixed.num_keys + 1)
+    # The draws stay where they are, and their density carries the slope in the hyperparameters.
+    # So that slope passes through no simulator, unless a bound of the prior moves.
+    points = jax.lax.stop_gradient(jax.vmap(lambda own: fixed.sample(own, True), 1)(keys[1:]))
+    params, log_prior = jax.vmap(lambda point: problem.prior.decode(point, True))(points)
+    log_prior = jnp.where(jnp.isfinite(log_prior), log_prior, 0)
+    terms = _log_kernels(problem, keys[0], params, summary, bandwidth, 0)
+    terms += log_prior - jax.lax.stop_gradient(log_prior)
+    shares = jax.nn.softmax(terms)
+    return SmoothSample(params, shares, weights.effective_size(shares), _log_mean(terms))
+
+
+@standard_promotion()
+def smooth_rejection(
+    key: Array, model: Model, observed: Any, *, bandwidth: Any, num_simulations: int
+) -> SmoothSample:
+    """Draws from the prior, weighted by the kernel of `smooth_log_likelihood`. A pure function.
+
+    An expectation under it is differentiable in `observed`, in `bandwidth`, and in the prior's
+    hyperparameters where the model is made inside the function that is differentiated.
+
+    >>> import jax, jabc
+    >>> model = jabc.models.normal_mean(size=1)
+    >>> def mean(observed):
+    ...     options = {"bandwidth": 0.5, "num_simulations": 100_000}
+    ...     return jabc.smooth_rejection(jax.random.key(0), model, observed, **options).mean()["mu"]
+    >>> round(float(jax.grad(mean)(jax.numpy.ones(1))[0]))
+    1
+    """
+    problem, signature, summary = _prepare(model, observed)
+    size = whole_number("num_simulations", num_simulations)
+    return _weigh(size, problem, random_key(key), summary, _bandwidth(bandwidth, signature))

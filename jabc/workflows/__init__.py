@@ -1,0 +1,1 @@
+"""What is built from many runs: model choice, calibration, and batches of data sets."""

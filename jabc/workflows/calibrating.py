@@ -1,0 +1,125 @@
+"""Simulation-based calibration: fit data sets whose parameters are known (Talts et al. 2018)."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jabc.backends.simulate import simulate
+from jabc.core.arguments import random_key, standard_promotion, whole_number
+from jabc.core.errors import JabcError, JabcWarning
+from jabc.core.model import Model, problem_of
+from jabc.results import statistics
+from jabc.results.calibration import JOINT, Calibration
+from jabc.results.posterior import Posterior
+from jabc.results.progress import ProgressBar
+from jabc.samplers import training_draws
+from jabc.samplers.api import pmc
+
+# So many errors from the start mean a mistake in the call, not a hard data set.
+_HOPELESS = 5
+
+
+def _rank(rng: np.random.Generator, values: np.ndarray, weights: np.ndarray, truth: Any) -> float:
+    """Ties are broken at random. The truth counts as one more draw, or few would seem too narrow."""
+    own = np.sum(weights**2)
+    below, tied = weights @ (values < truth), weights @ (values == truth)
+    return float((below + rng.random() * (tied + own)) / (1 + own))
+
+
+def _joint_rank(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray) -> float:
+    """The truth is the last point. It joins the covariance, so that it is treated as they are."""
+    shares = np.append(weights, np.sum(weights**2))
+    shares /= shares.sum()
+    spread = statistics.std(points, shares)
+    standard = (points - statistics.mean(points, shares)) / np.where(spread > 0, spread, 1)
+    precision = np.linalg.pinv(standard.T * shares @ standard, 1e-9, hermitian=True)
+    radii = np.round(np.sum(standard @ precision * standard, axis=1), 9)
+    return _rank(rng, radii[:-1], weights, radii[-1])
+
+
+def _columns(result: Any, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The particles (n, labels) and their weights."""
+    particles = getattr(result, "particles", None)
+    if not isinstance(particles, Mapping) or not hasattr(result, "weights"):
+        raise JabcError(
+            f"The sampler must return a Posterior, or anything with particles and weights, not"
+            f" {result!r:.60}."
+        )
+    posterior = Posterior(particles, result.weights)  # type: ignore[arg-type]
+    found = dict(statistics.columns(posterior.particles))
+    if missing := [label for label in labels if label not in found]:
+        raise JabcError(f"The sampler's result lacks the model's {', '.join(missing)}.")
+    return np.column_stack([found[label] for label in labels]).astype(float), posterior.weights
+
+
+@standard_promotion()
+def calibrate(
+    key: Array,
+    model: Model,
+    sampler: Callable[[Array, Model, Any], Any] | None = None,
+    *,
+    num_data_sets: int = 500,
+    progress: bool | None = None,
+) -> Calibration:
+    """Draw parameters from the prior, simulate, fit, and see where the truths fall.
+
+    Ctrl-C returns the data sets so far. One whose simulation or fit fails is counted and reported.
+
+    Args:
+        sampler: `sampler(key, model, observed)` returns a `Posterior`, or anything with `particles`
+            and `weights`. By default `jabc.pmc`.
+        progress: One bar for all the data sets. The sampler's own are switched off.
+    """
+    prior = problem_of(model, allows_learners=True).prior
+    sampler = pmc if sampler is None else sampler
+    if not callable(sampler):
+        raise JabcError(f"sampler must be a function such as jabc.smc, not {sampler!r}.")
+    count = whole_number("num_data_sets", num_data_sets, 2)
+    keys = jax.random.split(random_key(key), count + 2)
+    truths = prior.unflatten(training_draws.prior_draws(prior, keys[-1], count).values)
+    data = simulate(model, keys[-2], truths)
+    columns = {label: each for label, each in statistics.columns(truths) if np.ptp(each) > 0}
+    labels, table = list(columns), np.column_stack(list(columns.values())).astype(float)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(keys[-1])))
+    ranks, spreads, errors, num_warned = [], [], [], 0
+    with ProgressBar(progress) as bar, ProgressBar.silenced():
+        try:
+            for index, truth in enumerate(table):
+                bar.show_share(f"data set {index + 1:,} of {count:,}", index / count)
+                observed = jax.tree.map(lambda leaf, index=index: leaf[index], data)
+                if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(observed)):
+                    errors.append("Its simulation failed.")
+                    continue
+                try:
+                    with warnings.catch_warnings(record=True) as caught:
+                        warnings.simplefilter("always", JabcWarning)
+                        result = sampler(keys[index], model, observed)
+                    points, weights = _columns(result, labels)
+                except JabcError as error:
+                    errors.append(str(error))
+                    if not ranks and errors.count(errors[-1]) >= _HOPELESS:
+                        raise
+                    continue
+                if getattr(result, "stop_reason", None) == "interrupted":
+                    raise KeyboardInterrupt
+                row = [_rank(rng, each, weights, t) for each, t in zip(points.T, truth, strict=True)]
+                ranks.append([*row, _joint_rank(rng, np.vstack([points, truth]), weights)])
+                spreads.append(statistics.std(points, weights))
+                num_warned += bool(caught)
+        except KeyboardInterrupt:
+            if not spreads:
+                raise
+    if not ranks:
+        raise JabcError(f"None of the {count:,} data sets could be fitted. The first: {errors[0]}")
+    names = labels + [JOINT] * (len(labels) > 1)
+    shrinkage = np.median(spreads, axis=0) / table.std(axis=0)
+    return Calibration(
+        dict(zip(names, np.transpose(ranks), strict=False)),
+        dict(zip(labels, shrinkage.tolist(), strict=True)),
+        tuple(errors),
+        num_warned,
+    )

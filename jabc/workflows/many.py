@@ -1,0 +1,183 @@
+"""`pmc` on a batch of data sets, each a whole run inside compiled code."""
+
+import collections
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jabc import kernels, schedules
+from jabc.backends.batching import choose_batch_size
+from jabc.backends.device import Layout
+from jabc.backends.mesh import DeviceMesh
+from jabc.core import tolerances
+from jabc.core.algorithm import Job, Sample
+from jabc.core.arguments import random_key, standard_promotion
+from jabc.core.bundle import Bundle, bundle
+from jabc.core.errors import JabcError, JabcWarning
+from jabc.core.generation import Tally
+from jabc.core.inspection import Signature, inspect
+from jabc.core.model import CheckedDistance, Model, Problem, problem_of
+from jabc.core.observed import check_summary, conform
+from jabc.results.posterior import Posterior
+from jabc.results.progress import ProgressBar
+from jabc.results.wording import cautions
+from jabc.samplers import compiled, diagnosis, stepping
+from jabc.samplers.pmc import PMC
+from jabc.samplers.pmc_settings import Settings, StopLike, make_settings
+
+# For each device and compiled call. Between calls, the bar moves and Ctrl-C is heard.
+_SETS_PER_CALL = 16
+_NO_LIMIT = 2**30
+
+
+class _Outcome(NamedTuple):
+    sample: Sample
+    tolerance: Array
+    num_generations: Array
+    stop_code: Array
+    # The tallies of all the generations, as floats, since 32 bits are too few for a whole run.
+    counts: Array
+
+
+def _run(layout: Layout, problem: Bundle, settings: Bundle, case: Any) -> _Outcome:
+    key, observed, is_padding = case
+    state = compiled.init(Job(PMC, problem, settings, key), observed)
+
+    def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, pending = stepping.step(layout, problem, settings, _NO_LIMIT, key, carry[0])
+        return state, carry[1] + pending.counts
+
+    start = state._replace(stop_code=is_padding.astype(jnp.int32)), jnp.zeros(len(Tally._fields))
+    state, counts = jax.lax.while_loop(lambda carry: ~carry[0].done, advance, start)
+    report = state.report
+    sample = PMC.finalize(settings.open(), state)
+    return _Outcome(sample, report.tolerance, report.number, state.stop_code, counts)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run_all(
+    layout: Layout, mesh: DeviceMesh | None, is_in_step: bool, shared: Any, cases: Any
+) -> _Outcome:
+    def run_own(cases: Any, shared: Any) -> _Outcome:
+        run = functools.partial(_run, layout, *shared)
+        # In step, every run waits for the slowest. Only an accelerator has the lanes to spare.
+        return jax.vmap(run)(cases) if is_in_step else jax.lax.map(run, cases)
+
+    return (run_own if mesh is None else mesh.spread(run_own))(cases, shared)
+
+
+@jax.jit
+def _summarise(problem: Bundle[Problem], data_sets: Any) -> Any:
+    return jax.vmap(lambda one: jax.tree.map(jnp.asarray, problem.open().summary(one)))(data_sets)
+
+
+def _stacked(problem: Problem, signature: Signature, observed: Any) -> Any:
+    """The data sets, checked, with one more axis than the simulator's."""
+    try:
+        count = len(signature.structure.flatten_up_to(observed)[0])
+    except (TypeError, ValueError):
+        count = 0
+    if not count:
+        raise JabcError(
+            "observed must hold one or more data sets, arranged as the simulator's output, with the"
+            " data sets on a first axis of each array."
+        )
+    shapes = tuple((count, *shape) for shape in signature.shapes)
+    stacked = conform(observed, signature._replace(shapes=shapes))
+    summaries = jax.tree.map(np.asarray, _summarise(bundle(problem), stacked))
+    check_summary(summaries)
+    if isinstance(problem.distance, CheckedDistance):
+        for index in range(count):
+            problem.distance._check_observed(_row(summaries, index))
+    return stacked
+
+
+def _row(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _posterior(problem: Problem, settings: Settings, outcome: _Outcome) -> Posterior | None:
+    tally, sample = Tally(*map(int, outcome.counts)), outcome.sample
+    diagnosis.check_first_draws(tally, is_over=True)
+    if not (outcome.num_generations and abs(sample.weights.sum() - 1) < 1e-2):
+        return None
+    return Posterior(
+        problem.prior.unflatten(sample.values),
+        sample.weights,
+        tolerance=tolerances.plain(outcome.tolerance),
+        num_simulations=tally.simulations,
+        num_failed=tally.failed,
+        log_evidence=float(sample.log_evidence),
+        log_evidence_error=float(sample.log_evidence_error),
+        stop_reason=settings.reasons[outcome.stop_code - 1],
+        settings=settings.describe() | {"dtype": jnp.result_type(float).name},
+    )
+
+
+def _warn(posteriors: list[Posterior | None]) -> None:
+    groups = collections.defaultdict(list)
+    for index, each in enumerate(posteriors):
+        if each is None:
+            groups["have no posterior, but None: no population was complete"].append(index)
+        elif cautions(each):
+            groups["have warnings: print them"].append(index)
+    for words, indices in groups.items():
+        listed = ", ".join(map(str, indices[:8])) + ", ..." * (len(indices) > 8)
+        message = f"{len(indices):,} of {len(posteriors):,} data sets ({listed}) {words}."
+        warnings.warn(message, JabcWarning, stacklevel=4)
+
+
+@standard_promotion()
+def pmc_many(
+    key: Array,
+    model: Model,
+    observed: Any,
+    *,
+    num_particles: int = 1000,
+    schedule: schedules.Schedule | None = None,
+    kernel: kernels.Kernel | None = None,
+    stop: StopLike = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> list[Posterior | None]:
+    """`pmc` on many data sets, each with its own tolerances and its own stop.
+
+    The i-th of n results has the draws of `pmc` with the key `jax.random.split(key, n)[i]`, but no
+    history. It is None, with a warning, if no population was complete.
+
+    Args:
+        observed: As for `pmc`, with the data sets on a first axis of each array.
+        devices: Each takes a share of the data sets.
+
+    The other arguments are those of `pmc`.
+    """
+    problem = problem_of(model)
+    signature, stops = inspect(problem), stepping.pure_stops(stop, schedule)
+    choices = num_particles, schedule, kernel, stops
+    settings = make_settings(problem.prior, signature, *choices, recycle=True, has_budget=False)
+    data_sets, mesh = _stacked(problem, signature, observed), DeviceMesh.of(devices)
+    count = len(jax.tree.leaves(data_sets)[0])
+    layout = Layout(PMC, choose_batch_size(None, settings.num_particles, signature))
+    is_in_step = (mesh.devices[0].platform if mesh else jax.default_backend()) != "cpu"
+    size = _SETS_PER_CALL * (len(mesh.devices) if mesh else 1)
+    keys, shared = jax.random.split(random_key(key), count), (bundle(problem), bundle(settings))
+    posteriors: list[Posterior | None] = []
+    with ProgressBar(progress) as bar:
+        for start in range(0, count, size):
+            # Dealt out in turn, so that a last, short call is shared evenly too.
+            order = np.arange(size).reshape(_SETS_PER_CALL, -1).T.ravel()
+            rows = np.minimum(start + order, count - 1)
+            arguments = shared, (keys[rows], _row(data_sets, rows), start + order >= count)
+            arguments = arguments if mesh is None else mesh.replicate(arguments)
+            outcomes = jax.tree.map(np.asarray, _run_all(layout, mesh, is_in_step, *arguments))
+            for place in np.argsort(order)[: count - start]:
+                posteriors.append(_posterior(problem, settings, _row(outcomes, place)))
+            bar.show_share(f"{len(posteriors):,} of {count:,} data sets", len(posteriors) / count)
+    _warn(posteriors)
+    return posteriors
