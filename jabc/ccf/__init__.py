@@ -1,17 +1,23 @@
-"""Stellar line profiles: cross-correlation functions, and their position, width and asymmetry."""
+"""Stellar line profiles: their position, width and asymmetry, and velocities free of activity."""
 
+from jabc.ccf._activity.correct import correct
+from jabc.ccf._activity.result import Correction
 from jabc.ccf._bootstrap import bootstrap
 from jabc.ccf._correlate import correlate
 from jabc.ccf._fit import fit
 from jabc.ccf._fits import Fits
+from jabc.ccf._plot import plot
 from jabc.ccf._profile import Profile
 from jabc.ccf._read import read
 
 __all__ = [
+    "Correction",
     "Fits",
     "Profile",
     "bootstrap",
+    "correct",
     "correlate",
     "fit",
+    "plot",
     "read",
 ]

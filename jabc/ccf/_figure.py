@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jabc.ccf import _report
+from jabc.ccf._activity import report
 from jabc.results.names import printable
 from jabc.results.plots import canvas
 
@@ -49,8 +49,8 @@ def _profile(left: Axes, right: Axes, fits: "Fits", index: int) -> None:
     labels = ["Profile"]
     right.axhline(0, color=canvas.GREY, linewidth=0.5)
     for name, curve, colour, dashes in (
-        ("Gaussian", gaussian, canvas.ACCENT, "--"),
         ("Skew normal", skew_normal, canvas.DARK, "-"),
+        ("Gaussian", gaussian, canvas.ACCENT, "--"),
     ):
         style: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.1}
         handles += left.plot(x, curve / scale, **style)
@@ -86,7 +86,7 @@ def _series(before: Axes, after: Axes, correction: "Correction") -> None:
         (before, after),
         (correction.velocity, correction.corrected),
         (correction._series.velocity.error, correction.error),
-        _report.scatters(correction),
+        report.scatters(correction),
         ("Before", "After"),
         strict=True,
     ):
@@ -124,16 +124,16 @@ def page(fits: "Fits | None", correction: "Correction | None", index: int | None
     caption, warnings, count = [], [], 0
     if fits is not None:
         if index is None:
-            index = int(np.argmax((fits["problem"] if correction is None else correction.problem) == ""))
+            index = int(np.argmax((correction or fits).problem == ""))
         file = PureWindowsPath(fits["file"][index] or f"number {index}").name
         caption.append(f"The profile is {printable(file)}.")
         count += 2
     if correction is not None:
-        caption.append(_report.summary(correction))
-        caption.append("Velocities are from the mean of their group. Lines fit one indicator alone.")
+        caption.append(report.summary(correction))
+        caption.append("Velocities are from their group's mean. Lines fit one indicator alone.")
         warnings += correction.warnings[:_MAX_WARNINGS]
         if num_bad := int((correction.problem != "").sum()):
-            warnings.append(f"The regression leaves out {_report.rows(num_bad)}: see the report.")
+            warnings.append(f"The regression leaves out {report.rows(num_bad)}: see the report.")
         count += 2 + len(correction.indicators)
     sheet, panels = canvas.Page.holding(count, 2, _PANEL, _GAP, caption, warnings)
     if fits is not None and index is not None:

@@ -4,18 +4,25 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jabc.ccf._activity_columns import is_fits
+from jabc.ccf._fits import Fits
 from jabc.core.errors import JabcError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jabc.ccf import Fits
 
+def plot(fits: Fits, index: int | None = None) -> "Figure":
+    """One profile with both fits and their residuals; by default, the first that was fitted.
 
-def plot(fits: "Fits", index: int | None = None) -> "Figure":
-    """One profile with both fits and their residuals; by default, the first that was fitted."""
-    if not is_fits(fits):
+    Example:
+        >>> import numpy as np
+        >>> from jabc import ccf
+        >>> velocity = np.linspace(-20, 20, 161)
+        >>> figure = ccf.plot(ccf.fit(velocity, 1 - 0.4 * np.exp(-(velocity**2) / 18)))
+        >>> len(figure.axes)
+        2
+    """
+    if not isinstance(fits, Fits):
         raise JabcError(f"ccf.plot takes the result of ccf.fit, not a {type(fits).__name__}.")
     if index is None:
         index = int(np.argmax(fits["problem"] == ""))

@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-ROTATION_PERIOD, PLANET_PERIOD, PLANET_AMPLITUDE = 14.0, 5.3, 0.004
+ROTATION_PERIOD, PLANET_PERIOD, PLANET_AMPLITUDE = 8.4, 13.7, 0.004
 _NUM_NIGHTS, _SEASON, _FIRST_NIGHT = 120, 180, 2460000.0
-_EQUATOR_SPEED, _INCLINATION, _LIMB_DARKENING = 3.2, np.radians(70), 0.6
+_EQUATOR_SPEED, _INCLINATION, _LIMB_DARKENING = 6.0, np.radians(60), 0.6
 # The line of one patch of the surface.
 _LINE_SIGMA, _LINE_DEPTH = 2.5, 0.5
 # Rising gas is the brighter, which shifts the quiet surface to the blue. A spot stops it rising.
 _CONVECTIVE_SHIFT, _SPOT_BRIGHTNESS = -0.35, 0.35
-# Latitude and longitude in radians, and the share of the disc that it would cover at the centre.
-_SPOTS = ((0.35, 0.0, 0.012), (0.6, 2.2, 0.006))
+# In degrees. Nearer the equator, the line's skewness is no longer in proportion to its shift.
+LATITUDE = 65.0
+# The longitude in radians, and the share of the disc that each would cover at the centre.
+_SPOTS = ((0.0, 0.025), (2.2, 0.01))
 _SYSTEMIC_VELOCITY, _SIGNAL_TO_NOISE = 12.0, 5000
 _NUM_HARMONICS = 4
 
@@ -38,7 +40,7 @@ def _brightness(mu: np.ndarray) -> np.ndarray:
     return (1 - _LIMB_DARKENING * (1 - mu)) / (1 - _LIMB_DARKENING / 3)
 
 
-def profiles(time: np.ndarray, offset: np.ndarray) -> np.ndarray:
+def profiles(time: np.ndarray, offset: np.ndarray, latitude: float) -> np.ndarray:
     """The star's line at `offset` (times, pixels) from its own velocity, on a continuum of 1."""
     speed = _EQUATOR_SPEED * np.sin(_INCLINATION)
     # Strips parallel to the axis share one velocity; the light of each has a closed form.
@@ -46,7 +48,8 @@ def profiles(time: np.ndarray, offset: np.ndarray) -> np.ndarray:
     light = (1 - x**2) * _brightness(np.pi / 4 * np.sqrt(1 - x**2))
     flux = _line(offset[..., None] - _CONVECTIVE_SHIFT - speed * x) @ (light / light.sum())
     continuum = np.ones(len(time))
-    for latitude, longitude, area in _SPOTS:
+    latitude = np.radians(latitude)
+    for longitude, area in _SPOTS:
         angle = longitude + 2 * np.pi * time / ROTATION_PERIOD
         mu = np.cos(latitude) * np.cos(angle) * np.sin(_INCLINATION)
         mu = np.maximum(mu + np.sin(latitude) * np.cos(_INCLINATION), 0)
@@ -58,20 +61,20 @@ def profiles(time: np.ndarray, offset: np.ndarray) -> np.ndarray:
     return flux / continuum[:, None]
 
 
-def observe(seed: int) -> Season:
+def observe(seed: int, latitude: float = LATITUDE, period: float = PLANET_PERIOD) -> Season:
     """The seed sets the nights, the planet's phase and the noise."""
     rng = np.random.default_rng(seed)
     nights = np.sort(rng.choice(_SEASON, _NUM_NIGHTS, replace=False))
     time = nights + rng.uniform(0.55, 0.85, _NUM_NIGHTS)
-    planet = PLANET_AMPLITUDE * np.sin(2 * np.pi * (time / PLANET_PERIOD + rng.uniform()))
+    planet = PLANET_AMPLITUDE * np.sin(2 * np.pi * (time / period + rng.uniform()))
     offset = np.linspace(-20, 20, 161)
-    flux = profiles(time, offset - planet[:, None])
+    flux = profiles(time, offset - planet[:, None], latitude)
     flux += rng.normal(size=flux.shape) / _SIGNAL_TO_NOISE
     return Season(_FIRST_NIGHT + time, _SYSTEMIC_VELOCITY + offset, flux, 1 / _SIGNAL_TO_NOISE)
 
 
 def amplitudes(time: np.ndarray, velocity: np.ndarray) -> dict[str, Amplitude]:
-    """From one fit of both signals. The spots' is that of a sinusoid with their harmonics' power."""
+    """From one fit of both signals. The spots' sums their harmonics in quadrature."""
     frequencies = [1 / PLANET_PERIOD, *np.arange(1, _NUM_HARMONICS + 1) / ROTATION_PERIOD]
     angles = 2 * np.pi * np.outer(time - time[0], frequencies)
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(time), -1)

@@ -10,7 +10,7 @@ import jax
 import typer
 
 import jabc
-from jabc.cli import model_file, output, planet_json, planets
+from jabc.cli import model_file, output, planet_json, planets, profiles, spotted_star
 from jabc.cli.destinations import Destinations
 from jabc.cli.options import Json, Progress, Seed
 from jabc.core.arguments import real_number
@@ -28,6 +28,7 @@ DEMOS: dict[str, Callable[[], jabc.models.Example]] = {
     for name in jabc.models.__all__
     if name != "Example"
 } | {"local-modes": functools.partial(jabc.models.local_mode, second_minimum=True)}
+_DEMO_NAMES = ", ".join([*DEMOS, spotted_star.NAME])
 # Simulations for each particle, where the default stop is too far off for a demonstration.
 _DEMO_BUDGETS = {"day-care": 20, "finite-mixture": 1000, "weak-lensing": 15}
 _NUM_PARTICLES = 1000
@@ -131,7 +132,7 @@ def _fit(load: Callable[[], tuple[jabc.Model, Any]], options: dict[str, Any]) ->
 @app.command()
 def demo(
     context: typer.Context,
-    name: Annotated[str, typer.Argument(help=f"One of: {', '.join(DEMOS)}.")] = "gaussian-mixture",
+    name: Annotated[str, typer.Argument(help=f"One of: {_DEMO_NAMES}.")] = "gaussian-mixture",
     seed: Seed = 0,
     sampler: Sampler = "pmc",
     particles: Particles = _NUM_PARTICLES,
@@ -147,9 +148,14 @@ def demo(
 ) -> None:
     """Fit a ready-made model to its example data."""
     plain_name = name.lower().replace("_", "-")
+    if plain_name == spotted_star.NAME:
+        defaults = {each.name: each.default for each in context.command.params}
+        given = [flag for flag, value in context.params.items() if value != defaults[flag]]
+        spotted_star.demo(context.params, given)
+        return
     build = DEMOS.get(plain_name)
     if build is None:
-        raise jabc.JabcError(f"There is no demo {name!r}; choose from {', '.join(DEMOS)}.")
+        raise jabc.JabcError(f"There is no demo {name!r}; choose from {_DEMO_NAMES}.")
 
     def load() -> tuple[jabc.Model, Any]:
         example = build()
@@ -199,3 +205,4 @@ def show(
 
 
 app.command()(planets.rv)
+app.command()(profiles.ccf)

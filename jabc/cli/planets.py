@@ -10,22 +10,13 @@ import typer
 
 import jabc
 from jabc.cli import output, planet_json, planet_priors
-from jabc.cli.options import Json, Progress, Seed
+from jabc.cli.options import Json, Progress, Seed, column, option
 from jabc.cli.planet_files import PlanetFiles
 from jabc.core.arguments import real_number, standard_promotion
 from jabc.rv._fit import MAX_EFFORT, checked_setup
 
-
-def _option(text: str, metavar: str) -> Any:
-    return typer.Option(help=text, metavar=metavar)
-
-
 Texts = list[str] | None
 Limit = float | None
-
-
-def _column(text: str) -> str | int:
-    return int(text) if text.isascii() and text.isdigit() else text
 
 
 def _reader_options(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -35,7 +26,7 @@ def _reader_options(flags: Mapping[str, Any]) -> dict[str, Any]:
         given: Any = flags.get(name)
         values: list[Any] = [given] if isinstance(given, bool) else list(given or ())
         if name.endswith("_column"):
-            values = [_column(each) for each in values]
+            values = [column(each) for each in values]
         if name == "delimiter":
             # A tab is hard to type.
             values = ["\t" if each == r"\t" else each for each in values]
@@ -51,13 +42,13 @@ def rv(
     ],
     max_planets: Annotated[int, typer.Option(min=0, help="Compare 0 to this many planets.")] = 3,
     trend: Annotated[bool, typer.Option("--trend", help="Fit a linear trend too.")] = False,
-    stellar_mass: Annotated[Limit, _option("In Suns; gives m sin i and a.", "M")] = None,
+    stellar_mass: Annotated[Limit, option("In Suns; gives m sin i and a.", "M")] = None,
     seed: Seed = 0,
-    effort: Annotated[float, _option("Scales the search and the sample.", "X")] = 1.0,
-    max_seconds: Annotated[Limit, _option("For each count, without compilation.", "X")] = None,
+    effort: Annotated[float, option("Scales the search and the sample.", "X")] = 1.0,
+    max_seconds: Annotated[Limit, option("For each count, without compilation.", "X")] = None,
     progress: Progress = None,
     checkpoint: Annotated[
-        str | None, _option("Keep each count's state here; the same command resumes.", "PREFIX")
+        str | None, option("Keep each count's state here; the same command resumes.", "PREFIX")
     ] = None,
     output_file: Annotated[
         str | None,
@@ -68,35 +59,35 @@ def rv(
         ),
     ] = None,
     plot: Annotated[
-        str | None, _option("The figure (.png, .pdf or .svg). By default, a new .png here.", "FILE")
+        str | None, option("The figure (.png, .pdf or .svg). By default, a new .png here.", "FILE")
     ] = None,
     no_plot: Annotated[bool, typer.Option("--no-plot", help="Write no figure.")] = False,
     as_json: Json = False,
-    preset: Annotated[str | None, _option("Another model and its priors: eprv3.", "NAME")] = None,
+    preset: Annotated[str | None, option("Another model and its priors: eprv3.", "NAME")] = None,
     period: Annotated[
-        Texts, _option("Log-uniform, in days. Once for all planets, or once for each.", "LOW:HIGH")
+        Texts, option("Log-uniform, in days. Once for all planets, or once for each.", "LOW:HIGH")
     ] = None,
-    max_semi_amplitude: Annotated[Limit, _option("The largest K, in m/s.", "X")] = None,
-    max_eccentricity: Annotated[Limit, _option("Uniform from 0 to this.", "X")] = None,
+    max_semi_amplitude: Annotated[Limit, option("The largest K, in m/s.", "X")] = None,
+    max_eccentricity: Annotated[Limit, option("Uniform from 0 to this.", "X")] = None,
     circular: Annotated[bool, typer.Option("--circular", help="Fix e at 0.")] = False,
-    max_jitter: Annotated[Limit, _option("The largest jitter, in m/s.", "X")] = None,
-    max_offset: Annotated[Limit, _option("In m/s from each instrument's mean.", "X")] = None,
-    max_trend: Annotated[Limit, _option("The steepest trend, in m/s per day.", "X")] = None,
-    unit: Annotated[Texts, _option("m/s, km/s or cm/s.", "UNIT")] = None,
-    error_unit: Annotated[Texts, _option("That of the errors, if it differs.", "UNIT")] = None,
-    time_column: Annotated[Texts, _option("A name, or a position from 0.", "COLUMN")] = None,
-    velocity_column: Annotated[Texts, _option("Likewise.", "COLUMN")] = None,
-    error_column: Annotated[Texts, _option("Likewise.", "COLUMN")] = None,
-    instrument_column: Annotated[Texts, _option("Likewise, or none.", "COLUMN")] = None,
-    star_column: Annotated[Texts, _option("Likewise, or none.", "COLUMN")] = None,
-    instrument_name: Annotated[Texts, _option("One instrument for a whole file.", "NAME")] = None,
-    star: Annotated[Texts, _option("The star to take from a table of several.", "NAME")] = None,
-    time_offset: Annotated[list[float] | None, _option("Added to the times.", "DAYS")] = None,
-    delimiter: Annotated[Texts, _option(r"Between cells; \t is a tab.", "TEXT")] = None,
-    decimal: Annotated[Texts, _option("The decimal mark.", "MARK")] = None,
+    max_jitter: Annotated[Limit, option("The largest jitter, in m/s.", "X")] = None,
+    max_offset: Annotated[Limit, option("In m/s from each instrument's mean.", "X")] = None,
+    max_trend: Annotated[Limit, option("The steepest trend, in m/s per day.", "X")] = None,
+    unit: Annotated[Texts, option("m/s, km/s or cm/s.", "UNIT")] = None,
+    error_unit: Annotated[Texts, option("That of the errors, if it differs.", "UNIT")] = None,
+    time_column: Annotated[Texts, option("A name, or a position from 0.", "COLUMN")] = None,
+    velocity_column: Annotated[Texts, option("Likewise.", "COLUMN")] = None,
+    error_column: Annotated[Texts, option("Likewise.", "COLUMN")] = None,
+    instrument_column: Annotated[Texts, option("Likewise, or none.", "COLUMN")] = None,
+    star_column: Annotated[Texts, option("Likewise, or none.", "COLUMN")] = None,
+    instrument_name: Annotated[Texts, option("One instrument for a whole file.", "NAME")] = None,
+    star: Annotated[Texts, option("The star to take from a table of several.", "NAME")] = None,
+    time_offset: Annotated[list[float] | None, option("Added to the times.", "DAYS")] = None,
+    delimiter: Annotated[Texts, option(r"Between cells; \t is a tab.", "TEXT")] = None,
+    decimal: Annotated[Texts, option("The decimal mark.", "MARK")] = None,
     header: Annotated[bool | None, typer.Option(help="Whether a line names the columns.")] = None,
-    skip_lines: Annotated[list[int] | None, _option("Lines to ignore at the top.", "N")] = None,
-    encoding: Annotated[Texts, _option("Such as latin-1.", "NAME")] = None,
+    skip_lines: Annotated[list[int] | None, option("Lines to ignore at the top.", "N")] = None,
+    encoding: Annotated[Texts, option("Such as latin-1.", "NAME")] = None,
 ) -> None:
     """Count the planets in a star's radial velocities, and fit their orbits.
 

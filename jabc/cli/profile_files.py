@@ -1,31 +1,40 @@
 """The files that `jabc ccf` reads and writes."""
 
-import contextlib
+import functools
 import glob
-import itertools
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jabc import JabcError
-from jabc.cli import destinations, output
-from jabc.results import files, names
+from jabc.ccf import Correction, Fits
+from jabc.ccf._activity.columns import tabulated
+from jabc.ccf._activity.result import write_csv
+from jabc.cli import destinations
+from jabc.cli.destinations import FIGURES, TABLES, Job
 
-_MAX_STEM = 50
+_FITS_NAME = re.compile(r"[^.].*\.fits?(\.gz)?", re.IGNORECASE)
 
 
-class Job(NamedTuple):
-    what: str
-    write: Callable[[Path], None]
-    asked: Path | None
-    # The end of its name, if it is to be written although nobody asked.
-    default: str | None = None
+class Outcome(NamedTuple):
+    """`fits` is None for a table of indicators. Without a correction, there is a `reason`."""
+
+    fits: Fits | None
+    correction: Correction | None
+    reason: str | None
+
+
+def _in_folder(folder: str) -> list[str]:
+    found = glob.glob(os.path.join(glob.escape(folder), "**", "*"), recursive=True)
+    return sorted(each for each in found if _FITS_NAME.fullmatch(os.path.basename(each)))
 
 
 def expanded(patterns: Sequence[str]) -> list[str]:
-    """Each file once, with the wildcards filled in that a Windows shell leaves alone."""
+    """Each file once. Folders are opened, and wildcards filled in, as a Windows shell does not."""
     found: dict[str, str] = {}
     for pattern in patterns:
         name, matches = os.path.expanduser(pattern), []
@@ -33,68 +42,85 @@ def expanded(patterns: Sequence[str]) -> list[str]:
             # A folder's name may have brackets, which are no wildcard on Windows.
             matches = glob.glob(name.replace("[", "[[]")) or glob.glob(name)
         for match in sorted(matches) or [name]:
-            found.setdefault(os.path.realpath(match), match)
+            for file in (_in_folder(match) if os.path.isdir(match) else []) or [match]:
+                found.setdefault(os.path.realpath(file), file)
     return list(found.values())
 
 
-def checked(options: Mapping[str, str | None], inputs: Sequence[str]) -> list[Path | None]:
-    """The path of each option, which is neither an input nor another option's."""
-    used = {os.path.realpath(name): "an input" for name in inputs}
-    for option, name in options.items():
-        # This also keeps `--corrected *.txt` from replacing the first profile.
-        if name is not None and option != "--plot" and files.as_path(name).suffix.lower() != ".csv":
-            raise JabcError(f"{option} needs a name that ends in .csv, not {name}.")
-    return [destinations._checked(option, name, used) for option, name in options.items()]
+def _write_table(outcome: Outcome, path: Path) -> None:
+    columns: dict[str, np.ndarray] = {} if outcome.fits is None else tabulated(outcome.fits)
+    if (correction := outcome.correction) is not None:
+        unit = f" ({correction.unit})" * bool(correction.unit)
+        if not columns:
+            columns = {"row": correction.rows, "time": correction.time}
+            columns[f"velocity{unit}"] = correction.velocity
+        columns |= {
+            f"corrected{unit}": correction.corrected,
+            f"corrected_error{unit}": correction.error,
+            "group": correction.group,
+            "left_out": correction.problem,
+        }
+    write_csv(path, columns)
 
 
-def figure_writer(draw: Callable[[], Any]) -> Callable[[Path], None]:
-    def write(path: Path) -> None:
-        from jabc.results.plots import canvas
-
-        canvas.write(draw(), path)
-
-    return write
+def _write_velocities(outcome: Outcome, path: Path) -> None:
+    if outcome.correction is None:
+        raise JabcError(f"{path.name} was not written, since there is no correction.")
+    outcome.correction.to_csv(path)
 
 
-@contextlib.contextmanager
-def _reserved(namesake: str, ending: str) -> Iterator[Path]:
-    """An empty file under a free name, which no other run can then take."""
-    stem = re.sub(r"[^\w+.-]+", "", namesake).lstrip(".-")[:_MAX_STEM] or "star"
-    first = Path(stem + ending)
-    for number in itertools.count(1):
-        path = first.with_stem(first.stem + f"-{number}" * (number > 1))
-        with contextlib.suppress(FileExistsError):
-            path.touch(exist_ok=False)
-            break
-    try:
-        yield path
-    except BaseException:
-        path.unlink(missing_ok=True)
-        raise
+def _draw(outcome: Outcome) -> Any:
+    from jabc.ccf import _figure
+
+    return _figure.page(outcome.fits, outcome.correction)
 
 
-def write(jobs: Sequence[Job], namesake: str, tell: Callable[[str], None]) -> None:
-    """Each file is tried, whatever became of the one before."""
-    failures = []
-    # Named files first, so that no free name is one of theirs.
-    for job in sorted(jobs, key=lambda job: job.asked is None):
-        try:
-            if (path := job.asked) is not None:
-                job.write(path)
-            elif job.default is not None:
-                with _reserved(namesake, job.default) as path:
-                    job.write(path)
-            else:
-                continue
-        except (JabcError, OSError) as error:
-            cause = str(getattr(error, "strerror", None) or error).rstrip(".")
-            if job.asked is None:
-                output.warn(f"Did not write {job.what}. {cause}.")
-            else:
-                failures.append(f"{cause}.")
-            continue
-        with contextlib.suppress(ValueError, OSError):
-            path = path.relative_to(Path.cwd())
-        tell(f"Wrote {job.what} to {names.printable(str(path))}.")
-    if failures:
-        raise JabcError(" ".join(failures))
+def _namesake(fits: Fits | None, first_input: str) -> str:
+    if fits is None:
+        return Path(first_input).stem
+    stars = {re.sub(r"[^\w+.-]", "", name) for name in fits.object[fits.problem == ""]}
+    return stars.pop() if len(stars) == 1 else "stars"
+
+
+class ProfileFiles(NamedTuple):
+    table: Path | None
+    corrected: Path | None
+    plot: Path | None
+    first_input: str
+    wants_corrected: bool
+    wants_plot: bool
+
+    @classmethod
+    def checked(cls, flags: Mapping[str, Any], inputs: Sequence[str]) -> "ProfileFiles":
+        for name in ("corrected", "plot"):
+            if flags[f"no_{name}"] and flags[name] is not None:
+                raise JabcError(f"Give --{name} or --no-{name}, not both.")
+        used = {os.path.realpath(name): "an input" for name in inputs}
+        return cls(
+            destinations.check("--output", flags["output_file"], used, TABLES),
+            destinations.check("--corrected", flags["corrected"], used, TABLES),
+            destinations.check("--plot", flags["plot"], used, FIGURES),
+            inputs[0],
+            wants_corrected=not (flags["no_corrected"] or flags["as_json"]),
+            wants_plot=not (flags["no_plot"] or flags["as_json"]),
+        )
+
+    def write(self, outcome: Outcome, tell: Callable[[str], None]) -> None:
+        stem = destinations.stem(_namesake(outcome.fits, self.first_input), "star")
+        wants_corrected = self.wants_corrected and outcome.correction is not None
+        jobs = [
+            Job("the table", functools.partial(_write_table, outcome), self.table),
+            Job(
+                "the corrected velocities",
+                functools.partial(_write_velocities, outcome),
+                self.corrected,
+                f"{stem}-rv.csv" if wants_corrected else None,
+                "No file of corrected velocities was written. {}.",
+            ),
+            destinations.figure(
+                functools.partial(_draw, outcome),
+                self.plot,
+                f"{stem}-ccf.png" if self.wants_plot else None,
+            ),
+        ]
+        destinations.write_all(jobs, tell)

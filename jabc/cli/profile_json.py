@@ -3,13 +3,9 @@
 from typing import Any
 
 from jabc.ccf import Correction, Fits
-from jabc.ccf._activity_regression import Regression
+from jabc.ccf._activity.columns import tabulated
+from jabc.ccf._activity.regression import Regression
 from jabc.cli.output import plain
-
-_MEASURES = (
-    *("rv", "fwhm", "contrast", "bis_span"),
-    *("sn_mean", "sn_median", "sn_fwhm", "sn_gamma", "sn_contrast"),
-)
 
 
 def _records(columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
@@ -21,12 +17,8 @@ def _texts(values: Any) -> list[str | None]:
 
 
 def of_fits(fits: Fits) -> list[dict[str, Any]]:
-    numbers = ["bjd", *_MEASURES, *(f"{name}_error" for name in _MEASURES)]
-    return _records(
-        {name: _texts(fits[name]) for name in ("file", "object")}
-        | {name: plain(fits[name]) for name in numbers}
-        | {name: _texts(fits[name]) for name in ("error_kind", "problem")}
-    )
+    columns = tabulated(fits).items()
+    return _records({name: _texts(c) if c.dtype.kind == "U" else plain(c) for name, c in columns})
 
 
 def _of_regression(name: str, fit: Regression) -> dict[str, Any]:

@@ -7,11 +7,12 @@ import numpy as np
 
 import jabc
 from jabc.ccf import Correction, _spotted
-from jabc.cli import output, profile_files, profile_json
-from jabc.cli.profile_files import Job
+from jabc.cli import destinations, output, profile_json
+from jabc.cli.destinations import FIGURES, TABLES, Job
 from jabc.results.comparison import aligned
 
 NAME = "spotted-star"
+_OPTIONS = ("name", "seed", "float64", "progress", "output_file", "plot", "as_json")
 _METRES_PER_KM = 1000
 _PERIODS = {"planet": _spotted.PLANET_PERIOD, "spot": _spotted.ROTATION_PERIOD}
 
@@ -42,19 +43,19 @@ def _json(correction: Correction, before: Amplitudes, after: Amplitudes) -> dict
         "ess": None,
         "tolerance": None,
         "num_simulations": len(correction),
-        "stop_reason": "every profile is fitted",
+        "stop_reason": "complete",
         "warnings": list(correction.warnings),
         "correction": profile_json.of_correction(correction),
     }
 
 
-def demo(options: dict[str, Any], unused: list[str]) -> None:
-    """`unused` has the options of a sampler that were given."""
-    if unused:
-        flag = unused[0].replace("_", "-")
-        raise jabc.JabcError(f"The {NAME} demo runs no sampler and takes no --{flag}; leave it out.")
-    named = {"--output": options["output_file"], "--plot": options["plot"]}
-    output_path, plot_path = profile_files.checked(named, [])
+def demo(options: dict[str, Any], given: list[str]) -> None:
+    """`given` names the options that differ from their defaults."""
+    if unused := [name.replace("_", "-") for name in given if name not in _OPTIONS]:
+        raise jabc.JabcError(f"The {NAME} demo has no sampler and no --{unused[0]}; leave it out.")
+    used: dict[str, str] = {}
+    output_path = destinations.check("--output", options["output_file"], used, TABLES)
+    plot_path = destinations.check("--plot", options["plot"], used, FIGURES)
     with output.Reporter(options["as_json"]) as reporter:
         season = _spotted.observe(options["seed"])
         error = np.full(len(season.grid), season.flux_error)
@@ -70,10 +71,10 @@ def demo(options: dict[str, Any], unused: list[str]) -> None:
         )
         jobs = [
             Job("the corrected velocities", correction.to_csv, output_path),
-            Job("the figure", profile_files.figure_writer(correction.plot), plot_path),
+            destinations.figure(correction.plot, plot_path),
         ]
         reporter.result = output.Result(
             functools.partial(_text, correction, before, after),
             functools.partial(_json, correction, before, after),
-            functools.partial(profile_files.write, jobs, NAME, reporter.tell),
+            functools.partial(destinations.write_all, jobs, reporter.tell),
         )

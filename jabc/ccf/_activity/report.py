@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jabc.ccf._activity_regression import INTERCEPT, Regression
-from jabc.ccf._activity_rows import NOT_IN_FIT
+from jabc.ccf._activity.regression import INTERCEPT, Regression
+from jabc.ccf._activity.screening import NOT_IN_FIT
 from jabc.results.comparison import aligned
 from jabc.results.names import printable
 
 if TYPE_CHECKING:
-    from jabc.ccf._activity_result import Correction
+    from jabc.ccf._activity.result import Correction
 
 _WIDTH = 100
 
@@ -57,7 +57,8 @@ def summary(correction: "Correction") -> str:
     before, after = scatters(correction)
     unit = f" {correction._shown()[1]}".rstrip()
     return (
-        f"R² is {correction.r_squared:.4f}; the scatter goes from {before:.3g} to {after:.3g}{unit}."
+        f"R² is {correction.r_squared:.4f}; the scatter"
+        f" goes from {before:.3g} to {after:.3g}{unit}."
     )
 
 
@@ -74,7 +75,9 @@ def _left_out(correction: "Correction", max_rows: int | None) -> list[str]:
     if NOT_IN_FIT in correction.problem:
         lines.append("Rows far off in velocity alone are corrected and kept: it may be a planet.")
     if any(each.startswith("far off") for each in correction.problem[bad]):
-        lines.append("To use far-off rows like the rest, pass keep_outliers=True (--keep-outliers).")
+        lines.append(
+            "To use far-off rows like the rest, pass keep_outliers=True (--keep-outliers)."
+        )
     return lines
 
 

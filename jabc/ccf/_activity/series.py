@@ -1,17 +1,21 @@
 """Which columns are the time, the velocity and the indicators, and in what unit."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jabc.ccf._activity_columns import Columns, key
+from jabc.ccf._activity.columns import Columns, key
+from jabc.ccf._activity.regression import INTERCEPT
 from jabc.core.errors import JabcError
 from jabc.results.names import printable
 from jabc.rv._reader import words
 
 _GAUSSIAN = (r"(?:ccf)?(?:bis(?:ector)?(?:span)?|span)", r"(?:ccf)?fwhm")
+_POSITIONS = ("rv", "sn_mean", "sn_median")
+_CALENDAR = re.compile(r"\d+[-/.:]\w+[-/.:]\d")
 _SKEW_NORMAL = ("sngamma", "snfwhm")
 # To first order, the skew normal's centres lie this many σγ from the Gaussian fit's.
 _PULLS = {"snmean": 1 / 4, "snmedian": 1 / 12}
@@ -71,6 +75,8 @@ def _indicator_indices(columns: Columns, choice: Any, velocity: int) -> list[int
         labels = {columns.label(index) for index in chosen}
         if not chosen or velocity in chosen or len(labels) < len(chosen):
             raise JabcError("Name one indicator or more, each once, and none that is the velocity.")
+        if INTERCEPT in labels:
+            raise JabcError(f"An indicator cannot be called {INTERCEPT}; rename that column.")
         return chosen
     is_skew = key(columns.names[velocity]) in _PULLS
     for patterns in (_SKEW_NORMAL, _GAUSSIAN)[:: 1 if is_skew else -1]:
@@ -141,7 +147,9 @@ def _velocity(columns: Columns, index: int, error: Any, unit: Any, notes: list[s
     elif velocity.unit not in words.METRES_PER_SECOND:
         velocity = velocity._replace(unit="" if velocity.unit else _unit_from_size(velocity))
         if velocity.unit:
-            notes.append(f"No unit is stated: by their size, the velocities are in {velocity.unit}.")
+            notes.append(
+                f"No unit is stated: by their size, the velocities are in {velocity.unit}."
+            )
     if error_index is None:
         return velocity
     velocity = _with_error_unit(velocity, columns.units[error_index])
@@ -152,6 +160,28 @@ def _velocity(columns: Columns, index: int, error: Any, unit: Any, notes: list[s
             f" header, as in '{printable(columns.label(error_index))} (m/s)'."
         )
     return velocity
+
+
+def _without_drift(columns: Columns, velocity: Variable, notes: list[str]) -> Variable:
+    """A fit leaves the drift in. Other tables have it beside velocities that are free of it."""
+    if not columns.holds_fits or velocity.name not in _POSITIONS:
+        return velocity
+    if "drift" not in columns.names:
+        notes.append("The table has no column of drift, so none is subtracted.")
+        return velocity
+    drift = np.nan_to_num(columns.numbers(columns.names.index("drift")))
+    if drift.any():
+        notes.append("The spectrograph's drift is subtracted from the velocities.")
+    factor = words.METRES_PER_SECOND["km/s"] / words.METRES_PER_SECOND.get(velocity.unit, 1000)
+    return velocity._replace(values=velocity.values - factor * drift)
+
+
+def _time(columns: Columns, choice: Any) -> Variable:
+    for index in _best(columns, words.time_rank) if choice is None else [columns.index(choice)]:
+        # Calendar dates are no use as times, but no reason to refuse the regression either.
+        if choice is not None or not any(map(_CALENDAR.match, columns.text(index))):
+            return Variable(columns.label(index), columns.units[index], columns.numbers(index))
+    return Variable("time", "", np.full(len(columns.places), np.nan))
 
 
 def _covariance(velocity: Variable, indicators: Sequence[Variable], width: float) -> np.ndarray:
@@ -179,14 +209,10 @@ def select(
     notes: list[str] = []
     index = _velocity_index(columns, velocity)
     chosen = tuple(_indicator(columns, i) for i in _indicator_indices(columns, indicators, index))
-    speed = _velocity(columns, index, error, unit, notes)
-    times = _best(columns, words.time_rank) if time is None else [columns.index(time)]
-    clock = Variable("time", "", np.full(len(speed.values), np.nan))
-    if times:
-        clock = Variable(columns.label(times[0]), columns.units[times[0]], columns.numbers(times[0]))
+    speed = _without_drift(columns, _velocity(columns, index, error, unit, notes), notes)
     width = columns.matching("snfwhm")
     return Series(
-        clock,
+        _time(columns, time),
         speed,
         chosen,
         _covariance(speed, chosen, 0 if width is None else _median(columns.numbers(width))),

@@ -30,7 +30,7 @@ class Correlation(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """One group's fit. The dicts have a key for each indicator, and all but the last "intercept"."""
+    """One group's fit. The dicts are by indicator, and all but the last have "intercept" too."""
 
     num_rows: int
     r_squared: float

@@ -3,14 +3,15 @@
 import csv
 import io
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jabc.ccf import _report
-from jabc.ccf._activity_regression import Correlation, Regression, Solution
-from jabc.ccf._activity_series import Series
+from jabc.ccf._activity import report
+from jabc.ccf._activity.regression import Correlation, Regression, Solution
+from jabc.ccf._activity.series import Series
+from jabc.ccf._fits import Fits
 from jabc.core.errors import JabcError
 from jabc.results import files, names
 from jabc.rv._reader import words
@@ -18,17 +19,16 @@ from jabc.rv._reader import words
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jabc.ccf import Fits
 
-
-def write_csv(path: Any, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: Any, columns: Mapping[str, Iterable[Any]]) -> None:
     def cell(value: Any) -> str:
         if isinstance(value, str):
             return names.for_spreadsheet(value)
         return repr(float(value)) if np.isfinite(value) else ""
 
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (header, *rows))
+    lines = (columns, *zip(*columns.values(), strict=True))
+    csv.writer(text, lineterminator="\n").writerows(map(cell, line) for line in lines)
     files.write_atomically(files.check_writable(path), text.getvalue().encode())
 
 
@@ -51,6 +51,14 @@ class Correction:
             `errors`, `p_values` and `correlations`.
         r_squared: The share of the variance within the groups that the indicators explain.
         warnings: Reasons to doubt the correction.
+
+    Example:
+        >>> import numpy as np
+        >>> from jabc import ccf
+        >>> width, noise = np.random.default_rng(0).normal(size=(2, 200))
+        >>> correction = ccf.correct({"rv": 10 * width + noise, "fwhm": width}, indicators="fwhm")
+        >>> round(correction.velocity.std()), round(correction.corrected.std())
+        (10, 1)
     """
 
     def __init__(
@@ -61,7 +69,7 @@ class Correction:
         _corrected: np.ndarray,
         _error: np.ndarray,
         _warnings: tuple[str, ...],
-        _fits: "Fits | None",
+        _fits: Fits | None,
     ) -> None:
         self._series, self._fits = _series, _fits
         self.time, self.velocity = _series.time.values, _series.velocity.values
@@ -106,7 +114,7 @@ class Correction:
         return len(self.rows)
 
     def __repr__(self) -> str:
-        return _report.describe(self, max_rows=10)
+        return report.describe(self, max_rows=10)
 
     def _shown(self) -> tuple[float, str]:
         """The factor to the unit in which velocities are shown, and that unit."""
@@ -120,30 +128,28 @@ class Correction:
             centred[is_member] = values[is_member] - values[is_member & (self.problem == "")].mean()
         return centred * self._shown()[0]
 
-    def _obstacle(self) -> str | None:
-        """Why there can be no file of velocities."""
-        if not self.unit:
-            return "The velocities' unit is not known; give it with unit= (--unit)."
-        if (np.isfinite(self.corrected) & np.isfinite(self.time)).sum() < 3:
-            return "A file of velocities needs times, and fewer than three rows have one."
-        return None
-
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the corrected velocities that have a time, in m/s, for `jabc rv` and `rv.read`.
 
         Each group is an instrument there, so that it gets an offset of its own.
         """
-        if obstacle := self._obstacle():
-            raise JabcError(obstacle)
+        if not self.unit:
+            raise JabcError("The velocities' unit is not known; give it with unit= (--unit).")
         rows = np.flatnonzero(np.isfinite(self.corrected) & np.isfinite(self.time))
+        if len(rows) < 3:
+            raise JabcError("A file of velocities needs times, and fewer than three rows have one.")
         rows = rows[np.argsort(self.time[rows], kind="stable")]
         clock, factor = self._series.time, self._shown()[0]
         # The name tells the reader the zero point, as in MJD.
         label = "time" if words.time_rank(clock.name) is None else clock.name
         label += f" ({clock.unit})" * bool(clock.unit)
-        columns = self.time, self.corrected * factor, self.error * factor, self.group
-        header = label, "rv (m/s)", "rv_error (m/s)", "instrument"
-        write_csv(path, header, zip(*(each[rows] for each in columns), strict=True))
+        columns = {
+            label: self.time[rows],
+            "rv (m/s)": factor * self.corrected[rows],
+            "rv_error (m/s)": factor * self.error[rows],
+            "instrument": self.group[rows],
+        }
+        write_csv(path, columns)
 
     def plot(self) -> "Figure":
         """The series before and after, and the velocity against each indicator."""

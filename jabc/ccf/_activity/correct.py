@@ -2,43 +2,33 @@
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jabc.ccf import _activity_columns, _activity_rows, _activity_series, _report
-from jabc.ccf._activity_regression import CannotRegress, Solution, solve
-from jabc.ccf._activity_result import Correction
-from jabc.ccf._activity_series import Series
+from jabc.ccf._activity import columns, report, screening
+from jabc.ccf._activity.regression import CannotRegress, Solution, solve
+from jabc.ccf._activity.result import Correction
+from jabc.ccf._activity.series import Series, select
+from jabc.ccf._fits import Fits
 from jabc.core.arguments import real_number
+from jabc.core.errors import JabcError
 from jabc.results.names import printable
 from jabc.results.wording import Caution
 from jabc.tables import Table
 
-if TYPE_CHECKING:
-    from jabc.ccf import Fits
-
-_POSITIONS = ("rv", "sn_mean", "sn_median")
 _LEVEL = 0.05
 _MAX_INFLATION, _MAX_CHANCE_SHARE = 25, 0.1
 _MIN_PAIRS = 10
+_NOT_DAYS = r"s|sec(ond)?s?|min(ute)?s?|h|hrs?|hours?|a|yrs?|years?"
 
 
 def _numbers(name: str, given: Any, low: float) -> np.ndarray:
     values = [] if given is None else given if np.iterable(given) else [given]
     return np.array([real_number(name, each, low) for each in values])
-
-
-def _without_drift(series: Series, fits: "Fits") -> Series:
-    drift = np.nan_to_num(np.array([getattr(p, "drift", None) for p in fits.profiles], float))
-    if series.velocity.name not in _POSITIONS or not drift.any():
-        return series
-    return series._replace(
-        velocity=series.velocity._replace(values=series.velocity.values - drift),
-        notes=(*series.notes, "The spectrograph's drift is subtracted from the velocities."),
-    )
 
 
 def _waves(time: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -101,11 +91,13 @@ def _regress(
             continue
         rows = np.flatnonzero(group == label)
         if not keep_outliers:
-            problem[rows] = _activity_rows.far_off(series, rows)
+            problem[rows] = screening.far_off(series, rows)
         used = rows[problem[rows] == ""]
         waves = _waves(series.time.values[used], periods)
         try:
-            solutions[label] = solve(series.velocity.values[used], series.design[used], names, waves)
+            solutions[label] = solve(
+                series.velocity.values[used], series.design[used], names, waves
+            )
         except CannotRegress as failure:
             failures[label] = str(failure)
             problem[rows] = f"in {label}, {failure}"
@@ -122,11 +114,11 @@ def _correction(
     problem: np.ndarray,
     solutions: dict[str, Solution],
     periods: np.ndarray,
-    fits: "Fits | None",
+    fits: Fits | None,
 ) -> Correction:
     time, doubts, notes = series.time.values, [], list(series.notes)
     corrected, error = np.full((2, len(time)), np.nan)
-    is_kept = (problem == "") | (problem == _activity_rows.NOT_IN_FIT)
+    is_kept = (problem == "") | (problem == screening.NOT_IN_FIT)
     for label, solution in solutions.items():
         rows, used = np.flatnonzero((group == label) & is_kept), (group == label) & (problem == "")
         activity = (series.design[rows] - solution.centre) @ solution.slopes
@@ -137,7 +129,7 @@ def _correction(
     stated = series.velocity.error
     if count := int(is_kept.sum() if stated is None else np.isnan(stated[is_kept]).sum()):
         notes.append(
-            f"Where no error is given ({_report.rows(count)}), it is estimated from the scatter"
+            f"Where no error is given ({report.rows(count)}), it is estimated from the scatter"
             " between neighbours in time."
         )
     if len(periods):
@@ -148,14 +140,14 @@ def _correction(
     if len(solutions) > 1:
         notes.append("Each group has its own coefficients and zero point.")
     if untimed := list(series.rows[is_kept & ~np.isfinite(time)]):
-        which = "any row" if len(untimed) == is_kept.sum() else _activity_rows.listing(untimed)
+        which = "any row" if len(untimed) == is_kept.sum() else screening.listing(untimed)
         doubts.append(f"There is no time for {which}; a file of velocities needs one.")
     series = series._replace(notes=tuple(notes), problem=problem.astype(str))
     return Correction(series, group.astype(str), solutions, corrected, error, tuple(doubts), fits)
 
 
 def correct(
-    source: "Fits | Table | Mapping[str, Any] | str | os.PathLike[str]",
+    source: Fits | Table | Mapping[str, Any] | str | os.PathLike[str],
     *,
     velocity: str | int | None = None,
     indicators: Sequence[str | int] | str | None = None,
@@ -190,37 +182,46 @@ def correct(
 
     Raises:
         JabcError: There are too few rows or several stars, or indicators are constant or collinear.
+
+    Example:
+        >>> import numpy as np
+        >>> from jabc import ccf
+        >>> bis, fwhm, noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> table = {"rv (m/s)": 4 * fwhm - 3 * bis + noise / 10, "bis": bis, "fwhm": fwhm}
+        >>> slopes = ccf.correct(table).coefficients
+        >>> round(slopes["bis"], 1), round(slopes["fwhm"], 1)
+        (-3.0, 4.0)
     """
     gap = None if gap is None else real_number("gap", gap)
     cuts, known = _numbers("split_at", split_at, -math.inf), _numbers("A period", periods, 0)
-    columns = _activity_columns.of(source)
-    series = _activity_series.select(columns, velocity, indicators, time, error, unit)
-    fits: Any = source if _activity_columns.is_fits(source) else None
-    if fits is not None:
-        series = _without_drift(series, fits)
+    table = columns.of(source)
+    series = select(table, velocity, indicators, time, error, unit)
     needs_times = bool(gap or len(cuts) or len(known))
     times = series.time.values[np.isfinite(series.time.values)]
     if needs_times and not len(times):
-        raise CannotRegress(f"Groups and periods need times, and {columns.source} gave none.")
+        raise CannotRegress(f"Groups and periods need times, and {table.source} gave none.")
+    if (gap or len(known)) and re.fullmatch(_NOT_DAYS, series.time.unit.lower()):
+        raise JabcError(f"Gaps and periods need times in days, not in {series.time.unit}.")
     for cut in cuts:
         if not times.min() < cut <= times.max():
             raise CannotRegress(
                 f"Cannot split at {cut:.10g}: the times run from {times.min():.10g} to"
                 f" {times.max():.10g}."
             )
-    problem = _activity_rows.missing(series, needs_times)
+    problem = screening.missing(series, needs_times)
     if not (problem == "").any():
         example = printable(f" ({series.rows[0]}: {problem[0]})") if len(problem) else ""
         raise CannotRegress(f"No row can be used{example}.")
     if not one_star:
-        _activity_rows.check_one_star(series, problem == "")
-    group = _activity_rows.groups(series, problem == "", gap, cuts)
+        screening.check_one_star(series, problem == "")
+    group = screening.groups(series, problem == "", gap, cuts)
     solutions = _regress(series, group, problem, known, keep_outliers)
+    fits = source if isinstance(source, Fits) else None
     correction = _correction(series, group, problem, solutions, known, fits)
     if left_out := list(series.rows[problem != ""]):
         warnings.warn(
-            f"The regression leaves out {_report.rows(len(left_out))}:"
-            f" {_activity_rows.listing(left_out)}. The result gives the reason for each.",
+            f"The regression leaves out {report.rows(len(left_out))}:"
+            f" {screening.listing(left_out)}. The result gives the reason for each.",
             Caution,
             stacklevel=2,
         )

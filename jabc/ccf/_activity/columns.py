@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jabc.ccf._fits import Fits
 from jabc.core.errors import JabcError
 from jabc.results.names import printable
 from jabc.tables import Table, read_table
 from jabc.tables._labels import name_and_unit
 
 _SPEEDS = ("rv", "fwhm", "bis_span", "sn_mean", "sn_median", "sn_fwhm")
-_SHAPES = ("contrast", "sn_gamma", "sn_contrast")
 
 
 def key(name: str) -> str:
@@ -29,6 +29,10 @@ class Columns(NamedTuple):
     text: Callable[[int], np.ndarray]
     # Where each row is found in the source; "" if its file says it all.
     places: Sequence[str]
+
+    @property
+    def holds_fits(self) -> bool:
+        return {"sn_median", "error_kind"} <= set(self.names)
 
     def label(self, index: int) -> str:
         return self.names[index] or f"column {index}"
@@ -100,33 +104,37 @@ def _of_mapping(mapping: Any, source: str = "the columns given") -> Columns:
     return Columns(source, [name for name, _ in parts], units, numbers, text, places)
 
 
-def _of_fits(fits: Any) -> Columns:
-    columns = {name: fits[name] for name in ("file", "object", "bjd", "problem")}
-    columns["instrument"] = [getattr(each, "instrument", None) for each in fits.profiles]
-    for name in (*_SPEEDS, *_SHAPES):
-        unit = " (km/s)" * (name in _SPEEDS)
-        columns[f"{name}{unit}"] = fits[name]
-        columns[f"{name}_error{unit}"] = fits[f"{name}_error"]
-    found = _of_mapping(columns, "the fits")
-    pairs = zip(found.text(0), found.places, strict=True)
-    return found._replace(places=["" if file else place for file, place in pairs])
+def tabulated(fits: Fits) -> dict[str, np.ndarray]:
+    """Their columns, and those of the profiles that the regression needs."""
+    return {
+        **fits._columns,
+        "instrument": np.array([each.instrument if each else "" for each in fits.profiles]),
+        "drift": np.array([each.drift if each else np.nan for each in fits.profiles]),
+    }
 
 
-def is_fits(source: Any) -> bool:
-    from jabc.ccf import Fits
-
-    return isinstance(source, Fits)
+def _with_fit_units(found: Columns) -> Columns:
+    """jabc's own table of fits states no units, in memory or on disk."""
+    if not found.holds_fits:
+        return found
+    units = [
+        unit or "km/s" * (name.removesuffix("_error") in _SPEEDS)
+        for name, unit in zip(found.names, found.units, strict=True)
+    ]
+    return found._replace(units=units)
 
 
 def of(source: Any) -> Columns:
     if isinstance(source, str | os.PathLike):
-        return _of_table(read_table(source))
+        source = read_table(source)
     if isinstance(source, Table):
-        return _of_table(source)
+        return _with_fit_units(_of_table(source))
+    if isinstance(source, Fits):
+        found = _with_fit_units(_of_mapping(tabulated(source), "the fits"))
+        pairs = zip(source.file, found.places, strict=True)
+        return found._replace(places=["" if file else place for file, place in pairs])
     if hasattr(source, "keys"):
-        return _of_mapping(source)
-    if is_fits(source):
-        return _of_fits(source)
+        return _with_fit_units(_of_mapping(source))
     raise JabcError(
         "ccf.correct takes the result of ccf.fit, a table, its path or a dict of columns, not a"
         f" {type(source).__name__}."

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jabc.ccf._activity_regression import CannotRegress
-from jabc.ccf._activity_series import Series
+from jabc.ccf._activity.regression import CannotRegress
+from jabc.ccf._activity.series import Series
 from jabc.results.names import printable
 from jabc.rv._reader import words
+from jabc.rv._reader.one_file import _HARPS_UPGRADE
 
 NOT_IN_FIT = "far off in velocity alone"
-_HARPS_NEW_FIBRES = 2457170
 _MAX_LISTED = 5
 # In robust standard deviations. No orbit with rows at all phases comes near the second.
 _FAR, _BEYOND_PLANETS = 6, 50
@@ -52,8 +52,8 @@ def check_one_star(series: Series, is_usable: np.ndarray) -> None:
 def _instruments(series: Series, is_usable: np.ndarray) -> np.ndarray:
     names = series.instrument.astype(object)
     is_harps = np.char.upper(series.instrument) == "HARPS"
-    is_new = series.time.values > _HARPS_NEW_FIBRES
-    is_old = series.time.values <= _HARPS_NEW_FIBRES
+    is_new = series.time.values > _HARPS_UPGRADE
+    is_old = series.time.values <= _HARPS_UPGRADE
     # The new fibres of 2015 changed both the zero point and the profile.
     if (is_harps & is_usable & is_new).any() and (is_harps & is_usable & is_old).any():
         names[is_harps & is_old], names[is_harps & is_new] = "HARPS03", "HARPS15"

@@ -1,0 +1,1 @@
+"""Private: the regression of velocities on indicators of activity."""
