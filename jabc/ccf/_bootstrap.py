@@ -23,7 +23,7 @@ def bootstrap(key: Any, profiles: Any, *, num_draws: int = 250) -> Fits:
     linear, so it is drawn from the covariance that the pixels give the CCF, which is the same
     distribution. An error is itself uncertain by 1 / √(2 `num_draws`).
     """
-    key = arguments.KEYCHECK(key)
+    key = arguments.random_key(key)
     if isinstance(num_draws, bool) or not isinstance(num_draws, int | np.integer) or num_draws < 10:
         raise JabcError(f"num_draws must be a whole number from 10 up, not {num_draws!r:.60}.")
     inputs = as_list(profiles)
@@ -43,7 +43,9 @@ def bootstrap(key: Any, profiles: Any, *, num_draws: int = 250) -> Fits:
         noise = np.random.default_rng([*seed, index]).standard_normal((num_draws, len(variances)))
         flux = profile.flux + (noise * np.sqrt(np.maximum(variances, 0))) @ axes.T
         error = np.broadcast_to(profile.error, flux.shape)
-        draws = measure(profile.velocity[None], flux, error, np.full(num_draws, profile._redundancy))
+        draws = measure(
+            profile.velocity[None], flux, error, np.full(num_draws, profile._redundancy)
+        )
         failed = draws.problem[draws.problem != ""]
         if len(failed) > _MAX_FAILED * num_draws:
             measured.problem[index] = (
