@@ -7,12 +7,13 @@ import numpy as np
 ROTATION_PERIOD, PLANET_PERIOD, PLANET_AMPLITUDE = 8.4, 13.7, 0.004
 _NUM_NIGHTS, _SEASON, _FIRST_NIGHT = 120, 180, 2460000.0
 _EQUATOR_SPEED, _INCLINATION, _LIMB_DARKENING = 6.0, np.radians(60), 0.6
-# The line of one patch of the surface.
-_LINE_SIGMA, _LINE_DEPTH = 2.5, 0.5
+# The line of one patch of the surface, as depth, centre and sd: granules, and the sinking lanes
+# between them. Together they skew the line by about 0.04, as in real K dwarfs.
+_LINE_PARTS = ((0.42, 0.0, 2.4), (0.1, 1.8, 3.0))
 # Rising gas is the brighter, which shifts the quiet surface to the blue. A spot stops it rising.
 _CONVECTIVE_SHIFT, _SPOT_BRIGHTNESS = -0.35, 0.35
 # In degrees. Nearer the equator, the line's skewness is no longer in proportion to its shift.
-LATITUDE = 65.0
+LATITUDE = 70.0
 # The longitude in radians, and the share of the disc that each would cover at the centre.
 _SPOTS = ((0.0, 0.025), (2.2, 0.01))
 _SYSTEMIC_VELOCITY, _SIGNAL_TO_NOISE = 12.0, 5000
@@ -32,7 +33,8 @@ class Amplitude(NamedTuple):
 
 
 def _line(offset: np.ndarray) -> np.ndarray:
-    return 1 - _LINE_DEPTH * np.exp(-0.5 * (offset / _LINE_SIGMA) ** 2)
+    dips = [depth * np.exp(-0.5 * ((offset - at) / sd) ** 2) for depth, at, sd in _LINE_PARTS]
+    return 1 - np.sum(dips, axis=0)
 
 
 def _brightness(mu: np.ndarray) -> np.ndarray:
