@@ -33,7 +33,12 @@ def test_an_exact_sampler_passes_however_few_its_draws(size):
 
 @pytest.mark.parametrize(
     ("fault", "words"),
-    [({"scale": 0.5}, "too narrow"), ({"scale": 1.6}, "too wide"), ({"shift": 0.5}, "too high"), ({"shift": -0.5}, "too low")],
+    [
+        ({"scale": 0.5}, "too narrow"),
+        ({"scale": 1.6}, "too wide"),
+        ({"shift": 0.5}, "too high"),
+        ({"shift": -0.5}, "too low"),
+    ],
 )
 def test_faults_are_put_in_words(fault, words):
     found = jabc.calibrate(KEY, gaussian(), exact(**fault))
@@ -43,7 +48,9 @@ def test_faults_are_put_in_words(fault, words):
 
 def test_coverage_and_the_picture():
     found = jabc.calibrate(KEY, gaussian(), exact(scale=0.5))
-    assert found.coverage(0.9)["theta"] == pytest.approx(2 * stats.norm.cdf(1.645 / 2) - 1, abs=0.09)
+    assert found.coverage(0.9)["theta"] == pytest.approx(
+        2 * stats.norm.cdf(1.645 / 2) - 1, abs=0.09
+    )
     assert "in 90%" in str(found)
     assert len(found.plot().axes) == 2
 
@@ -58,8 +65,13 @@ def test_a_lost_correlation_shows_only_jointly():
 
     def mirrored(key, model, observed):
         rng, variance = rng_of(key), 1 / (1 / 2 + 100)
-        total, gap = rng.normal(100 * variance * observed, variance**0.5, 300), rng.normal(0, 2**0.5, 300)
-        return jabc.Posterior({"theta": np.column_stack([total + gap, total + gap]) / 2}, np.ones(300))
+        total, gap = (
+            rng.normal(100 * variance * observed, variance**0.5, 300),
+            rng.normal(0, 2**0.5, 300),
+        )
+        return jabc.Posterior(
+            {"theta": np.column_stack([total + gap, total + gap]) / 2}, np.ones(300)
+        )
 
     model = jabc.Model({"theta": dist.Normal(jnp.zeros(2), 1.0)}, simulator)
     p_values = jabc.calibrate(KEY, model, mirrored).p_values
@@ -70,7 +82,9 @@ def test_the_prior_passes_with_a_remark_and_integers_tie_fairly():
     def prior(key, model, observed):
         return jabc.Posterior({"n": np.arange(600) % 3, "c": np.ones(600)}, np.ones(600))
 
-    model = jabc.Model({"n": dist.DiscreteUniform(0, 2), "c": dist.Delta(1.0)}, lambda key, p: p["n"])
+    model = jabc.Model(
+        {"n": dist.DiscreteUniform(0, 2), "c": dist.Delta(1.0)}, lambda key, p: p["n"]
+    )
     found = jabc.calibrate(KEY, model, prior)
     assert found.passed
     assert list(found.ranks) == ["n"]

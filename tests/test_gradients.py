@@ -42,7 +42,7 @@ def assert_matches_differences(function, params):
     slopes = ravel_pytree(jax.grad(function)(unravel(flat)))[0]
     for step, slope in zip(1e-6 * np.eye(len(flat)), slopes, strict=True):
         rise = function(unravel(flat + step)) - function(unravel(flat - step))
-        assert slope == pytest.approx(rise / 2e-6, rel=1e-5, abs=1e-7)
+        assert float(slope) == pytest.approx(float(rise) / 2e-6, rel=1e-5, abs=1e-7)
 
 
 @pytest.mark.usefixtures("float64")
@@ -62,7 +62,9 @@ def test_slopes_match_finite_differences(name):
 
 def test_nuts_aais_and_optax_find_the_smoothed_posterior():
     model = gaussian()
-    log_likelihood = jabc.smooth_log_likelihood(KEY, model, 1.0, bandwidth=BANDWIDTH, num_simulations=4000)
+    log_likelihood = jabc.smooth_log_likelihood(
+        KEY, model, 1.0, bandwidth=BANDWIDTH, num_simulations=4000
+    )
     mean, sd = 1 / (1 + NOISE), (NOISE / (1 + NOISE)) ** 0.5
     # The fixed random numbers shift it by about one over the root of their count.
     bias = SIGMAS / 4000**0.5
@@ -92,7 +94,9 @@ def test_nuts_aais_and_optax_find_the_smoothed_posterior():
 def test_a_posterior_mean_follows_the_data_and_the_prior():
     def mean(observed, centre, scale):
         model = jabc.Model({"theta": dist.Normal(centre, scale)}, add_noise)
-        sample = jabc.smooth_rejection(KEY, model, observed, bandwidth=BANDWIDTH, num_simulations=400_000)
+        sample = jabc.smooth_rejection(
+            KEY, model, observed, bandwidth=BANDWIDTH, num_simulations=400_000
+        )
         return sample.mean()["theta"]
 
     def exact(observed, centre, scale):
@@ -108,14 +112,18 @@ def test_hyperparameters_need_no_smooth_simulator_and_may_be_bounds():
 
     def mean_rate(prior_rate):
         model = jabc.Model({"rate": dist.Exponential(prior_rate)}, counts)
-        return jabc.smooth_rejection(KEY, model, 2, bandwidth=0.05, num_simulations=200_000).mean()["rate"]
+        return jabc.smooth_rejection(KEY, model, 2, bandwidth=0.05, num_simulations=200_000).mean()[
+            "rate"
+        ]
 
     # The posterior is Gamma(3, 1 + prior_rate).
     assert jax.grad(mean_rate)(1.0) == pytest.approx(-3 / 4, rel=0.05)
 
     def mean_below(top):
         model = jabc.Model({"theta": dist.Uniform(0.0, top)}, add_noise)
-        return jabc.smooth_rejection(KEY, model, 1.0, bandwidth=BANDWIDTH, num_simulations=200_000).mean()["theta"]
+        return jabc.smooth_rejection(
+            KEY, model, 1.0, bandwidth=BANDWIDTH, num_simulations=200_000
+        ).mean()["theta"]
 
     sd = NOISE**0.5
     low, high = (stats.truncnorm.mean(-1 / sd, (top - 1) / sd, 1, sd) for top in (1.99, 2.01))
@@ -129,7 +137,9 @@ def test_failures_and_exact_matches_leave_the_slopes_finite():
     prior = {"theta": dist.Normal(0.0, 1.0)}
     for distance in (None, lambda a, b: jnp.abs(a - b)):
         model = jabc.Model(prior, rooted, distance=distance)
-        function = jabc.smooth_log_likelihood(KEY, model, 1.0, bandwidth=0.1, num_simulations=20_000)
+        function = jabc.smooth_log_likelihood(
+            KEY, model, 1.0, bandwidth=0.1, num_simulations=20_000
+        )
         value, slopes = jax.value_and_grad(function)({"theta": 0.5})
         # The density of a root is 2x·φ(x² − θ).
         assert value == pytest.approx(np.log(2 * stats.norm.pdf(0.5)), abs=0.08)
@@ -145,7 +155,9 @@ def test_constant_and_repeated_summaries_change_no_synthetic_slope():
         return jnp.append(jnp.full(2, add_noise(key, params)), 3.0)
 
     model = jabc.Model({"theta": dist.Normal(0.0, 1.0)}, padded)
-    function = jabc.synthetic_log_likelihood(KEY, model, np.array([1, 1, 3.0]), num_simulations=20_000)
+    function = jabc.synthetic_log_likelihood(
+        KEY, model, np.array([1, 1, 3.0]), num_simulations=20_000
+    )
     assert jax.grad(function)({"theta": 0.2})["theta"] == pytest.approx(0.8, abs=0.06)
 
 

@@ -38,13 +38,20 @@ def test_a_whole_run_is_one_function_under_vmap():
     results = jax.vmap(sampler.run)(jax.random.split(KEY, 2), np.array([1.0, -1.0]))
     mean, sd, _ = gaussian_abc(0.2)
     for index, sign in enumerate((1, -1)):
-        posterior = jabc.Posterior({"theta": results.particles["theta"][index]}, results.weights[index])
+        posterior = jabc.Posterior(
+            {"theta": results.particles["theta"][index]}, results.weights[index]
+        )
         assert_moments(posterior, "theta", sign * mean, sd)
 
 
 @pytest.mark.parametrize(
     ("observed", "message"),
-    [(1.0, "first axis"), ([], "first axis"), (np.ones((3, 2)), r"shape \(3, 2\)"), ([0, np.nan], r"NaN at position \[1\]")],
+    [
+        (1.0, "first axis"),
+        ([], "first axis"),
+        (np.ones((3, 2)), r"shape \(3, 2\)"),
+        ([0, np.nan], r"NaN at position \[1\]"),
+    ],
 )
 def test_mistakes_are_named(observed, message):
     with pytest.raises(jabc.JabcError, match=message):

@@ -41,7 +41,9 @@ def test_a_given_tolerance_that_the_prior_reaches_and_a_budget():
     choice = jabc.compare(KEY, models, 1.0, tolerance=1.0, max_simulations=200_000)
     for name, sd in (("narrow", 2**0.5), ("wide", 26**0.5)):
         error = 4 * choice.log_evidence_errors[name]
-        assert choice.log_evidences[name] == pytest.approx(np.log(stats.norm.cdf(2 / sd) - 0.5), abs=error)
+        assert choice.log_evidences[name] == pytest.approx(
+            np.log(stats.norm.cdf(2 / sd) - 0.5), abs=error
+        )
     assert choice.num_simulations <= 200_000
     with pytest.raises(jabc.JabcError, match="budget of 1,000"):
         jabc.compare(KEY, models, 1.0, max_simulations=1000)

@@ -124,7 +124,7 @@ def page(fits: "Fits | None", correction: "Correction | None", index: int | None
     caption, warnings, count = [], [], 0
     if fits is not None:
         if index is None:
-            index = int(np.argmax((correction or fits).problem == ""))
+            index = int(np.argmax((fits if correction is None else correction).problem == ""))
         file = PureWindowsPath(fits["file"][index] or f"number {index}").name
         caption.append(f"The profile is {printable(file)}.")
         count += 2

@@ -3,14 +3,13 @@
 import functools
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import jabc
 from jabc.ccf import Fits
-from jabc.ccf._activity import report
+from jabc.ccf._activity import columns, report, series
 from jabc.ccf._activity.regression import CannotRegress
 from jabc.cli import output, profile_files, profile_json
 from jabc.cli.options import Json, column, option
@@ -28,9 +27,9 @@ def _regression_options(flags: Mapping[str, Any]) -> dict[str, Any]:
     for name in ("unit", "time_column", "error_column", *_LAYOUT_FLAGS):
         if flags[name] is not None and not flags["table"]:
             raise jabc.JabcError(f"--{name.replace('_', '-')} is only for --table; leave it out.")
-    columns = {"velocity": "velocity", "time": "time_column", "error": "error_column"}
+    named = {"velocity": "velocity", "time": "time_column", "error": "error_column"}
     return {
-        **{name: column(flags[flag]) for name, flag in columns.items() if flags[flag] is not None},
+        **{name: column(flags[flag]) for name, flag in named.items() if flags[flag] is not None},
         **{name: flags[name] for name in ("unit", "split_at", "keep_outliers", "one_star")},
         "indicators": [column(each) for each in flags["indicator"] or ()] or None,
         "gap": None if flags["gap"] is None else real_number("--gap", flags["gap"]),
@@ -47,16 +46,25 @@ def _of_table(paths: list[str], flags: Mapping[str, Any], options: dict[str, Any
     return Outcome(None, jabc.ccf.correct(jabc.read_table(paths[0], **layout), **options), None)
 
 
+def _holds_indicators(file: str) -> bool:
+    try:
+        series.select(columns.of(file), None, None, None, None, None)
+    except jabc.JabcError:
+        return False
+    return True
+
+
 def _refusal(fits: Fits) -> str:
     """One sentence, with the first file's name and cause."""
     file, problem = str(fits.file[0]), str(fits.problem[0]).rstrip(".")
+    if len(fits) == 1 and "not a line profile" in problem and _holds_indicators(file):
+        return f"{printable(file)} is a table of indicators, not a line profile; add --table."
     before, name, cause = problem.partition(file) if file in problem else ("", f"{file}: ", problem)
     cause = re.sub(r"\. ([A-Z])(?=[a-z ])", lambda start: f"; {start[1].lower()}", cause)
     sentence = printable(before + name + cause)
     if len(fits) > 1:
         return f"None of the {len(fits):,} files can be fitted; for example, {sentence}."
-    is_text = "not a line profile" in cause and ".fit" not in Path(file).name.lower()
-    return sentence + "; or for a table of indicators, add --table" * is_text + "."
+    return f"{sentence}."
 
 
 def _of_profiles(paths: list[str], options: dict[str, Any]) -> Outcome:

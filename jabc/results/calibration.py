@@ -95,7 +95,9 @@ class Calibration:
 
     def _fault(self, name: str) -> str:
         place, width = self._departures(name)
-        subject = "the joint posterior" if name == JOINT else f"the posterior of {names.printable(name)}"
+        subject = (
+            "the joint posterior" if name == JOINT else f"the posterior of {names.printable(name)}"
+        )
         # A wrong width moves the ranks by half as much as it does the levels.
         if name != JOINT and abs(place.gap) > abs(width.gap):
             return f"{subject} lies too {'high' if place.gap > 0 else 'low'}"

@@ -148,7 +148,9 @@ def _synthetic(bundled: Bundle, keys: Array, summary: Any, params: Any) -> Array
 
 
 def _keys(key: Array, num_simulations: Any, fewest: int = 1) -> Array:
-    return jax.random.split(random_key(key), whole_number("num_simulations", num_simulations, fewest))
+    return jax.random.split(
+        random_key(key), whole_number("num_simulations", num_simulations, fewest)
+    )
 
 
 @standard_promotion()

@@ -106,7 +106,9 @@ def calibrate(
                     continue
                 if getattr(result, "stop_reason", None) == "interrupted":
                     raise KeyboardInterrupt
-                row = [_rank(rng, each, weights, t) for each, t in zip(points.T, truth, strict=True)]
+                row = [
+                    _rank(rng, each, weights, t) for each, t in zip(points.T, truth, strict=True)
+                ]
                 ranks.append([*row, _joint_rank(rng, np.vstack([points, truth]), weights)])
                 spreads.append(statistics.std(points, weights))
                 num_warned += bool(caught)

@@ -29,7 +29,12 @@ def _probes(observed: Any) -> Iterator[Any]:
 
     def vary(leaf: np.ndarray) -> np.ndarray:
         picked = rng.choice(np.ravel(leaf), np.shape(leaf))
-        return np.asarray(picked if leaf.dtype == bool else picked * rng.integers(1, 3) + rng.integers(1, 4, np.shape(leaf)), leaf.dtype)
+        return np.asarray(
+            picked
+            if leaf.dtype == bool
+            else picked * rng.integers(1, 3) + rng.integers(1, 4, np.shape(leaf)),
+            leaf.dtype,
+        )
 
     yield observed
     for _ in range(_NUM_PROBES):
@@ -53,9 +58,7 @@ def _behaviour(model: Model, probes: list[Any]) -> dict[str, np.ndarray]:
 
 def require_comparable(models: Any, observed: Any, has_tolerance: bool) -> None:
     if not isinstance(models, Mapping) or len(models) < 2:
-        raise JabcError(
-            f"compare needs a dict of two or more models by name, not {models!r:.60}."
-        )
+        raise JabcError(f"compare needs a dict of two or more models by name, not {models!r:.60}.")
     for name, model in models.items():
         with naming(name):
             problem = problem_of(model, allows_learners=True)

@@ -74,7 +74,9 @@ class _Runner:
         with naming(name), warnings.catch_warnings():
             # The table repeats those of the runs that it keeps.
             warnings.simplefilter("ignore", Caution)
-            posterior = sampler(key, self._models[name], self._observed, max_simulations=left, **options)
+            posterior = sampler(
+                key, self._models[name], self._observed, max_simulations=left, **options
+            )
         self.num_simulations += posterior.num_simulations
         return posterior
 
@@ -102,7 +104,9 @@ class _Runner:
             is_bound = earlier is not None and np.all(earlier.tolerance >= tolerance)
             is_out = is_bound and _evidence(earlier) < best + _NEGLIGIBLE
             found[name] = before[name] if is_out else self._reach(name, tolerance)
-        level = {name: np.all(each.tolerance <= tolerance * (1 + 1e-6)) for name, each in found.items()}
+        level = {
+            name: np.all(each.tolerance <= tolerance * (1 + 1e-6)) for name, each in found.items()
+        }
         best = max((_evidence(found[name]) for name in found if level[name]), default=-math.inf)
         for name, each in found.items():
             if not level[name] and _evidence(each) >= best + _NEGLIGIBLE:
@@ -111,7 +115,9 @@ class _Runner:
 
 
 def _evidence(posterior: Posterior | None) -> float:
-    return -math.inf if posterior is None or posterior.log_evidence is None else posterior.log_evidence
+    return (
+        -math.inf if posterior is None or posterior.log_evidence is None else posterior.log_evidence
+    )
 
 
 def _change(old: ModelChoice, new: ModelChoice) -> float:

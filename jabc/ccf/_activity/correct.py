@@ -108,6 +108,10 @@ def _regress(
     return solutions
 
 
+def _untimed(rows: list[str]) -> str:
+    return f"A file of velocities leaves out what has no time: {screening.listing(rows)}."
+
+
 def _correction(
     series: Series,
     group: np.ndarray,
@@ -139,9 +143,10 @@ def _correction(
         )
     if len(solutions) > 1:
         notes.append("Each group has its own coefficients and zero point.")
-    if untimed := list(series.rows[is_kept & ~np.isfinite(time)]):
-        which = "any row" if len(untimed) == is_kept.sum() else screening.listing(untimed)
-        doubts.append(f"There is no time for {which}; a file of velocities needs one.")
+    if not np.isfinite(time).any():
+        doubts.append("The rows have no times, which a file of velocities needs.")
+    elif untimed := list(series.rows[is_kept & ~np.isfinite(time)]):
+        doubts.append(_untimed(untimed))
     series = series._replace(notes=tuple(notes), problem=problem.astype(str))
     return Correction(series, group.astype(str), solutions, corrected, error, tuple(doubts), fits)
 
@@ -199,12 +204,12 @@ def correct(
     needs_times = bool(gap or len(cuts) or len(known))
     times = series.time.values[np.isfinite(series.time.values)]
     if needs_times and not len(times):
-        raise CannotRegress(f"Groups and periods need times, and {table.source} gave none.")
+        raise JabcError(f"Groups and periods need times, and {table.source} gave none.")
     if (gap or len(known)) and re.fullmatch(_NOT_DAYS, series.time.unit.lower()):
         raise JabcError(f"Gaps and periods need times in days, not in {series.time.unit}.")
     for cut in cuts:
         if not times.min() < cut <= times.max():
-            raise CannotRegress(
+            raise JabcError(
                 f"Cannot split at {cut:.10g}: the times run from {times.min():.10g} to"
                 f" {times.max():.10g}."
             )
@@ -225,4 +230,7 @@ def correct(
             Caution,
             stacklevel=2,
         )
+    is_untimed = np.isfinite(correction.corrected) & ~np.isfinite(correction.time)
+    if len(times) and is_untimed.any():
+        warnings.warn(_untimed(list(series.rows[is_untimed])), Caution, stacklevel=2)
     return correction

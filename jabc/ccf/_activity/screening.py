@@ -49,9 +49,16 @@ def check_one_star(series: Series, is_usable: np.ndarray) -> None:
         )
 
 
+def _key(instrument: str) -> str:
+    """Signs count, as in SOPHIE+, and so does the case of a short code."""
+    name = words.plain(instrument).rstrip(".")
+    return name.casefold() if len(name) > 2 else name
+
+
 def _instruments(series: Series, is_usable: np.ndarray) -> np.ndarray:
-    names = series.instrument.astype(object)
-    is_harps = np.char.upper(series.instrument) == "HARPS"
+    spellings: dict[str, str] = {}
+    names = np.array([spellings.setdefault(_key(n), n) for n in series.instrument.tolist()], object)
+    is_harps = names == spellings.get("harps")
     is_new = series.time.values > _HARPS_UPGRADE
     is_old = series.time.values <= _HARPS_UPGRADE
     # The new fibres of 2015 changed both the zero point and the profile.

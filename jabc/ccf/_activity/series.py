@@ -178,9 +178,13 @@ def _without_drift(columns: Columns, velocity: Variable, notes: list[str]) -> Va
 
 def _time(columns: Columns, choice: Any) -> Variable:
     for index in _best(columns, words.time_rank) if choice is None else [columns.index(choice)]:
-        # Calendar dates are no use as times, but no reason to refuse the regression either.
-        if choice is not None or not any(map(_CALENDAR.match, columns.text(index))):
+        try:
             return Variable(columns.label(index), columns.units[index], columns.numbers(index))
+        except JabcError:
+            # Calendar dates are no use as times, but no reason to refuse the regression either.
+            is_calendar = all(map(_CALENDAR.match, filter(None, columns.text(index))))
+            if choice is not None or not is_calendar:
+                raise
     return Variable("time", "", np.full(len(columns.places), np.nan))
 
 

@@ -31,7 +31,12 @@ def plot(calibration: Calibration) -> Figure:
     caption = ["Shaded: what chance allows. A cup is a posterior too narrow, a hump one too wide."]
     verdict, passed = [calibration.verdict], calibration.passed
     page, panels = canvas.Page.holding(
-        len(shown) + 1, 4, (2.3, 2.0), (0.75, 0.7), caption + verdict * passed, verdict * (not passed)
+        len(shown) + 1,
+        4,
+        (2.3, 2.0),
+        (0.75, 0.7),
+        caption + verdict * passed,
+        verdict * (not passed),
     )
     for axes, name in zip(panels, shown, strict=False):
         _histogram(axes, name, calibration.ranks[name])
