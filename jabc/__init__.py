@@ -44,8 +44,8 @@ __all__ = [
     "WorkerPool",
     "aais",
     "adjustments",
-    "ccf",
     "calibrate",
+    "ccf",
     "compare",
     "distances",
     "functional",
@@ -64,7 +64,7 @@ __all__ = [
     "smc",
     "smooth_log_likelihood",
     "smooth_rejection",
-    "synthetic_log_likelihood",
     "stopping",
     "summaries",
+    "synthetic_log_likelihood",
 ]
