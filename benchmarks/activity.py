@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 from common import REFERENCE_DATA, heading
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import jabc
 from jabc import ccf
@@ -12,8 +12,8 @@ from jabc.ccf import _spotted
 
 FOLDER = REFERENCE_DATA / "ccf"
 SEEDS = range(20)
-# The middles of the season's two longest pauses.
-ALPHA_CEN_SPLITS = (2455310, 2455331)
+# In days. Only the two longest pauses of the season exceed it.
+ALPHA_CEN_GAP = 6
 
 
 def gap_to_scipy(correction):
@@ -37,12 +37,23 @@ def gap_to_scipy(correction):
     return max(gaps)
 
 
-def show(title, correction):
+def gap_with_trend(correction):
+    """The same, of the slopes alone."""
+    used = correction.problem == ""
+    x = np.column_stack([*correction.indicators.values(), correction.time])[used]
+    y = correction.velocity[used]
+    theirs = linalg.lstsq(x - x.mean(axis=0), y - y.mean())[0][:-1]
+    return np.max(abs(list(correction.coefficients.values())[1:] / theirs - 1))
+
+
+def show(title, correction, trend=False):
     fits = correction.groups.values()
+    gap = gap_with_trend(correction) if trend else gap_to_scipy(correction)
     slopes = [[round(fit.coefficients[name], 5) for name in correction.indicators] for fit in fits]
+    used = sum(fit.num_rows for fit in fits)
     print(
-        f"  {title}: {sum(fit.num_rows for fit in fits)} of {len(correction)} rows, slopes {slopes},"
-        f" R² {correction.r_squared:.4f}; from SciPy {gap_to_scipy(correction):.0e}"
+        f"  {title}: {used} of {len(correction)} rows, slopes {slopes},"
+        f" R² {correction.r_squared:.4f}; from SciPy {gap:.0e}"
     )
 
 
@@ -60,13 +71,8 @@ def real_stars():
     screened = ccf.correct(table)
     show("α Cen B", screened)
     show("  far-off rows kept", ccf.correct(table, keep_outliers=True))
-    show("  three groups", ccf.correct(table, split_at=ALPHA_CEN_SPLITS))
-    columns = {name: table[name][screened.problem == ""] for name in ("BJD", "RV", "BIS", "FWHM")}
-    days = columns["BJD"] - columns["BJD"].mean()
-    trend = ccf.correct(columns | {"days": days}, indicators=["BIS", "FWHM", "days"])
-    slope = trend.coefficients["days"]
-    columns["RV"] -= slope * days
-    show(f"  less a trend of {1000 * slope:.2f} m/s a day", ccf.correct(columns))
+    show("  three groups", ccf.correct(table, gap=ALPHA_CEN_GAP))
+    show("  with a trend", ccf.correct(table, trend=True), trend=True)
     offsets = table["RV"] - np.median(table["RV"])
     for kind, rows in {
         "with a NaN": np.isnan(table["BIS"]),

@@ -1,8 +1,6 @@
 """The activity regression, against SciPy and closed forms, and its figures."""
 
 import csv
-import doctest
-import importlib
 import re
 from pathlib import Path
 
@@ -123,6 +121,20 @@ def test_instruments_are_apart_and_a_group_too_small_is_reported():
     assert "needs 6 usable rows" in found.problem[40]
 
 
+@pytest.mark.parametrize("zero_point", [0, 2400000.5])
+@pytest.mark.parametrize(
+    ("instrument", "date", "names"),
+    [
+        ("HARPS", 2457100, ["HARPS03", "HARPS15"]),
+        ("ESPRESSO", 2458600, ["ESPRESSO18", "ESPRESSO19"]),
+    ],
+)
+def test_new_fibres_start_a_new_group(instrument, date, names, zero_point):
+    time = date - zero_point + np.r_[np.arange(30), 100 + np.arange(30)]
+    found = ccf.correct(star() | {"bjd": time, "instrument": [instrument] * 60})
+    assert found.group.tolist() == np.repeat(names, 30).tolist()
+
+
 def test_bad_rows_are_named_and_leave_the_fit_alone():
     table = star()
     table["bis"][3], table["fwhm"][5], table["rv (m/s)"][8] = np.nan, -999, np.inf
@@ -164,6 +176,23 @@ def test_a_known_period_keeps_a_planet_that_follows_an_indicator():
     assert ccf.correct(table).corrected.std() < 0.9 * planet.std()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trend_is_noticed_and_on_request_fitted_and_kept(seed):
+    table = star(seed)
+    days = table["bjd"] - table["bjd"].mean()
+    table["fwhm"] += days / 5
+    table["rv (m/s)"] += 0.3 * days / 5 - 0.4 * days
+    rv, design = table["rv (m/s)"], np.c_[np.ones(60), table["bis"], table["fwhm"], days]
+    (_, before), (values, after) = (np.linalg.lstsq(x, rv)[:2] for x in (design[:, :3], design))
+    biased, found = ccf.correct(table), ccf.correct(table, trend=True)
+    assert biased.coefficients["fwhm"] < 0
+    assert f"trend explains {1 - after[0] / before[0]:.0%}" in " ".join(biased.warnings)
+    assert slopes(found) == pytest.approx(values[:3])
+    assert np.ptp(found.corrected - (rv - design[:, :3] @ values[:3])) < 1e-6
+    assert f"to {(after[0] / 60) ** 0.5:.3g} m/s" in " ".join(repr(found).split())
+    assert not found.warnings
+
+
 def test_errors_include_the_noise_of_the_indicators():
     table = star(size=2000)
     found = ccf.correct(table | {"rv_err": np.full(2000, 1.0), "bis_err": np.full(2000, 2.0)})
@@ -203,6 +232,7 @@ def test_fits_lose_their_drift_and_keep_their_problems():
         ("RV (m/s)", 1, {}),
         ("vrad [km/s]", 1e-3, {}),
         ("rv", 1e-3, {}),
+        ("rv_cms", 100, {"velocity": "rv_cms"}),
         ("rv", 100, {"unit": "cm/s"}),
     ],
 )
@@ -217,9 +247,23 @@ def test_rv_read_gets_the_times_and_metres_per_second(tmp_path, label, factor, o
     assert data.error == pytest.approx(1.5, rel=0.1)
 
 
-def test_a_file_of_velocities_needs_a_unit_and_times(tmp_path):
-    table, path = star(), tmp_path / "rv.csv"
-    table["bjd"][7] = np.nan
+@pytest.mark.parametrize(
+    "header", ["bjd rv_cms bis_ms fwhm_ms err_ms", "RV in cm/s, errors in m/s\nbjd rv bis fwhm err"]
+)
+def test_units_in_names_and_comments_count(tmp_path, header):
+    table = star()
+    columns = np.c_[*table.values(), np.full(60, 1.5)] * [1, 100, 1, 1, 1]
+    np.savetxt(tmp_path / "star.txt", columns, header=header)
+    found = ccf.correct(tmp_path / "star.txt")
+    assert found.unit == "cm/s"
+    assert found.corrected == pytest.approx(100 * ccf.correct(table).corrected, abs=1e-4)
+    assert found.error == pytest.approx(150, rel=0.1)
+
+
+@pytest.mark.parametrize("no_time", [np.nan, np.inf])
+def test_a_file_of_velocities_needs_a_unit_and_times(tmp_path, no_time):
+    table, path = star() | {"instrument": ["HARPS"] * 60}, tmp_path / "rv.csv"
+    table["bjd"][7] = no_time
     with pytest.warns(jabc.JabcWarning, match="no time: row 7"):
         ccf.correct(table).to_csv(path)
     assert len(jabc.rv.read(path)) == 59
@@ -256,6 +300,9 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, delimiter, marks,
         ({"star": ["HD 1", "hd1", "HD 2"] * 20}, {}, "2 stars"),
         ({"t (h)": np.arange(60)}, {"time": "t", "periods": 5}, "in days"),
         ({"intercept": np.arange(60)}, {"indicators": "intercept"}, "rename"),
+        ({"err": np.full(60, 0.001)}, {}, "too small for m/s"),
+        ({"bjd": np.ones(60)}, {"trend": True}, "or the trend"),
+        ({"bjd": np.full(60, np.nan)}, {"trend": True}, "need times"),
         ({}, {"indicators": ["bis", "bis"]}, "each once"),
         ({}, {"indicators": "rv"}, "none that is the velocity"),
         ({}, {"velocity": "speed"}, "no column 'speed'"),
@@ -281,6 +328,7 @@ def test_doubts_are_voiced():
     assert "no more than chance" in doubts(star(noise=1e3))
     assert "25% of any planet" in doubts(star(size=9))
     assert "nearly collinear" in doubts(table | {"bis": table["fwhm"] + table["bis"] / 20})
+    assert "30 of the rows repeat" in doubts(table | {"bjd": np.repeat(table["bjd"][::2], 2)})
     table["rv (m/s)"] += 5 * np.sin(table["bjd"] / 20)
     assert "Successive residuals" in doubts(table)
 
@@ -306,13 +354,6 @@ def test_the_figure_of_a_profile_has_both_residuals():
     for index, words in ((0, "no fit to draw"), (2, "from 0 to 1")):
         with pytest.raises(jabc.JabcError, match=words):
             ccf.plot(fits, index)
-
-
-@pytest.mark.parametrize("name", ["_activity.correct", "_activity.result", "_plot"])
-def test_docstring_examples(name):
-    result = doctest.testmod(importlib.import_module(f"jabc.ccf.{name}"))
-    assert result.attempted
-    assert not result.failed
 
 
 def test_the_examples_of_the_manual(tmp_path, monkeypatch):

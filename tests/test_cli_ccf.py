@@ -85,6 +85,15 @@ def test_bad_files_are_named_and_the_others_fitted(run):
     assert re.search(r"(?s)1 of 3 fitted.*flat\.fits: .*is a bisector file.*No correction", out)
 
 
+def test_a_long_run_prints_every_file_once(run):
+    good, bad = ([f"{kind}{number:02}.fits" for number in range(65)] for kind in ("good", "bad"))
+    for number, name in enumerate(good):
+        write_harps(name, number)
+    out = run("ccf", *good, *bad, "--trend", "--no-plot", "--no-corrected").out
+    assert [out.count(name) for name in good + bad] == [1] * 130
+    assert "a linear trend" in " ".join(out.split())
+
+
 @pytest.mark.parametrize(
     ("command", "words"),
     [

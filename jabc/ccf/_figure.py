@@ -121,7 +121,8 @@ def _indicator(axes: Axes, correction: "Correction", number: int) -> None:
 
 def page(fits: "Fits | None", correction: "Correction | None", index: int | None = None) -> Figure:
     """Without `index`, the profile shown is the first that was fitted and regressed."""
-    caption, warnings, count = [], [], 0
+    warnings: list[str] = []
+    caption, count = [], 0
     if fits is not None:
         if index is None:
             index = int(np.argmax((fits if correction is None else correction).problem == ""))
@@ -130,7 +131,11 @@ def page(fits: "Fits | None", correction: "Correction | None", index: int | None
         count += 2
     if correction is not None:
         caption.append(report.summary(correction))
-        caption.append("Velocities are from their group's mean. Lines fit one indicator alone.")
+        rest = ", without the fitted trend or periods" * bool(
+            np.nan_to_num(correction._known).any()
+        )
+        caption.append(f"Velocities are from their group's mean{rest}.")
+        caption.append("Lines fit one indicator alone.")
         warnings += correction.warnings[:_MAX_WARNINGS]
         if num_bad := int((correction.problem != "").sum()):
             warnings.append(f"The regression leaves out {report.rows(num_bad)}: see the report.")

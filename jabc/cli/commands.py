@@ -93,11 +93,12 @@ def _sampler_options(options: dict[str, Any], checkpoint: Any) -> dict[str, Any]
     tolerance, shared = options["tolerance"], ("max_simulations", "progress")
     chosen = {name: options[name] for name in shared}
     if options["sampler"] != "infer":
+        if checkpoint is not None:
+            chosen["checkpoint"] = checkpoint
         return chosen | {
             "num_particles": options["particles"],
             "stop": None if tolerance is None else jabc.stopping.Tolerance(tolerance),
             "max_seconds": options["max_seconds"],
-            "checkpoint": checkpoint,
         }
     unused = [
         name for name in ("tolerance", "max_seconds", "checkpoint") if options[name] is not None

@@ -9,9 +9,9 @@ import typer
 
 import jabc
 from jabc.ccf import Fits
-from jabc.ccf._activity import columns, report, series
+from jabc.ccf._activity import columns, series
 from jabc.ccf._activity.regression import CannotRegress
-from jabc.cli import output, profile_files, profile_json
+from jabc.cli import output, profile_files, profile_json, profile_text
 from jabc.cli.options import Json, column, option
 from jabc.cli.profile_files import Outcome, ProfileFiles
 from jabc.core.arguments import real_number
@@ -30,7 +30,9 @@ def _regression_options(flags: Mapping[str, Any]) -> dict[str, Any]:
     named = {"velocity": "velocity", "time": "time_column", "error": "error_column"}
     return {
         **{name: column(flags[flag]) for name, flag in named.items() if flags[flag] is not None},
-        **{name: flags[name] for name in ("unit", "split_at", "keep_outliers", "one_star")},
+        **{
+            name: flags[name] for name in ("unit", "split_at", "trend", "keep_outliers", "one_star")
+        },
         "indicators": [column(each) for each in flags["indicator"] or ()] or None,
         "gap": None if flags["gap"] is None else real_number("--gap", flags["gap"]),
         "periods": [real_number("--period", each) for each in flags["period"] or ()],
@@ -77,13 +79,6 @@ def _of_profiles(paths: list[str], options: dict[str, Any]) -> Outcome:
         return Outcome(fits, None, str(failure))
 
 
-def _text(outcome: Outcome) -> str:
-    fits, correction, reason = outcome
-    parts = [] if fits is None else [str(fits)]
-    parts.append(f"No correction. {reason}" if correction is None else report.describe(correction))
-    return "\n\n".join(parts)
-
-
 def _json(outcome: Outcome) -> dict[str, Any]:
     fits, correction, reason = outcome
     return {
@@ -118,6 +113,9 @@ def ccf(
     gap: Annotated[float | None, option("Start a new group after such a pause.", "DAYS")] = None,
     split_at: Annotated[Numbers, option("Start a new group here; once for each.", "TIME")] = None,
     period: Annotated[Numbers, option("Of a known planet, to keep it whole.", "DAYS")] = None,
+    trend: Annotated[
+        bool, typer.Option("--trend", help="Fit a linear trend, and keep it.")
+    ] = False,
     keep_outliers: Annotated[
         bool, typer.Option("--keep-outliers", help="Use far-off rows too.")
     ] = False,
@@ -146,7 +144,7 @@ def ccf(
     with output.Reporter(as_json) as reporter:
         outcome = _of_table(paths, flags, options) if table else _of_profiles(paths, options)
         reporter.result = output.Result(
-            functools.partial(_text, outcome),
+            functools.partial(profile_text.of_outcome, outcome),
             functools.partial(_json, outcome),
             functools.partial(targets.write, outcome, reporter.tell),
         )

@@ -25,9 +25,9 @@ def _text(correction: Correction, before: Amplitudes, after: Amplitudes) -> str:
         cells = ("{:.2f} ± {:.2f}".format(*each[name]) for each in (before, after))
         rows.append([name, f"{period:g}", *cells])
     title = (
-        f"{len(correction)} simulated line profiles of a rotating star with two spots, and a planet"
-        f" of {_METRES_PER_KM * _spotted.PLANET_AMPLITUDE:g} m/s.\nThe regression is told neither"
-        " period."
+        f"{len(correction)} simulated line profiles of a rotating star with two polar spots, and a"
+        f" planet of {_METRES_PER_KM * _spotted.PLANET_AMPLITUDE:g} m/s.\nThe regression is told"
+        " neither period. It removes less of spots nearer the equator."
     )
     return "\n\n".join([title, repr(correction), "\n".join(aligned(rows))])
 

@@ -10,6 +10,7 @@ import numpy as np
 from jabc.ccf._fits import Fits
 from jabc.core.errors import JabcError
 from jabc.results.names import printable
+from jabc.rv._reader import header, units
 from jabc.tables import Table, read_table
 from jabc.tables._labels import name_and_unit
 
@@ -21,6 +22,10 @@ def key(name: str) -> str:
     return re.sub(r"[\s_.]|(?<=\w)-(?=\w)", "", name.casefold())
 
 
+def _name_and_unit(label: str) -> tuple[str, str]:
+    return header._split_speed_unit(*name_and_unit(label))
+
+
 class Columns(NamedTuple):
     source: str
     names: Sequence[str]
@@ -29,6 +34,8 @@ class Columns(NamedTuple):
     text: Callable[[int], np.ndarray]
     # Where each row is found in the source; "" if its file says it all.
     places: Sequence[str]
+    # The unit that a file's comments give to a column, as its "velocity" or its "error".
+    remarked_unit: Callable[[int, str], str | None] = lambda *_: None
 
     @property
     def holds_fits(self) -> bool:
@@ -49,12 +56,12 @@ class Columns(NamedTuple):
         index = self.matching(pattern)
         return np.full(len(self.places), "") if index is None else self.text(index)
 
-    def index(self, choice: Any) -> int:
+    def position(self, choice: Any) -> int:
         """The column that the user names, or gives by its position."""
         found = []
         if isinstance(choice, str) and choice.strip():
             found = [i for i, name in enumerate(self.names) if name == choice]
-            bare = key(name_and_unit(choice)[0])
+            bare = key(_name_and_unit(choice)[0])
             found = found or [i for i, name in enumerate(self.names) if key(name) == bare]
         elif isinstance(choice, int | np.integer) and not isinstance(choice, bool):
             found = [int(choice)] if 0 <= choice < len(self.names) else []
@@ -72,7 +79,16 @@ class Columns(NamedTuple):
 
 def _of_table(table: Table) -> Columns:
     places = [f"line {line}" for line in table.lines]
-    return Columns(table._path, table.names, table.units, table.__getitem__, table.text, places)
+    found = header.describe_columns(table, use_comments=True)
+    return Columns(
+        table._path,
+        [each.name for each in found],
+        [each.unit for each in found],
+        table.__getitem__,
+        table.text,
+        places,
+        lambda index, role: units._stated(table._path, found[index], role),
+    )
 
 
 def _of_mapping(mapping: Any, source: str = "the columns given") -> Columns:
@@ -84,8 +100,8 @@ def _of_mapping(mapping: Any, source: str = "the columns given") -> Columns:
         shapes = set()
     if len(shapes) != 1 or len(next(iter(shapes))) != 1:
         raise JabcError("The columns must be one-dimensional, and all of one length.")
-    parts = [name_and_unit(str(label)) for label in labels]
-    units = [
+    parts = [_name_and_unit(str(label)) for label in labels]
+    stated = [
         unit or str(getattr(mapping[label], "unit", None) or "")
         for label, (_, unit) in zip(labels, parts, strict=True)
     ]
@@ -101,7 +117,7 @@ def _of_mapping(mapping: Any, source: str = "the columns given") -> Columns:
         return np.array(["" if each is None else str(each) for each in arrays[index].tolist()], str)
 
     places = [f"row {number}" for number in range(len(arrays[0]))]
-    return Columns(source, [name for name, _ in parts], units, numbers, text, places)
+    return Columns(source, [name for name, _ in parts], stated, numbers, text, places)
 
 
 def tabulated(fits: Fits) -> dict[str, np.ndarray]:
@@ -117,11 +133,11 @@ def _with_fit_units(found: Columns) -> Columns:
     """jabc's own table of fits states no units, in memory or on disk."""
     if not found.holds_fits:
         return found
-    units = [
+    stated = [
         unit or "km/s" * (name.removesuffix("_error") in _SPEEDS)
         for name, unit in zip(found.names, found.units, strict=True)
     ]
-    return found._replace(units=units)
+    return found._replace(units=stated)
 
 
 def of(source: Any) -> Columns:

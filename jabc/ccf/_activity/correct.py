@@ -4,15 +4,16 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jabc.ccf._activity import columns, report, screening
+from jabc.ccf._activity import columns, doubts, report, screening
 from jabc.ccf._activity.regression import CannotRegress, Solution, solve
 from jabc.ccf._activity.result import Correction
 from jabc.ccf._activity.series import Series, select
+from jabc.ccf._activity.signals import Signals
 from jabc.ccf._fits import Fits
 from jabc.core.arguments import real_number
 from jabc.core.errors import JabcError
@@ -20,8 +21,6 @@ from jabc.results.names import printable
 from jabc.results.wording import Caution
 from jabc.tables import Table
 
-_LEVEL = 0.05
-_MAX_INFLATION, _MAX_CHANCE_SHARE = 25, 0.1
 _MIN_PAIRS = 10
 _NOT_DAYS = r"s|sec(ond)?s?|min(ute)?s?|h|hrs?|hours?|a|yrs?|years?"
 
@@ -29,11 +28,6 @@ _NOT_DAYS = r"s|sec(ond)?s?|min(ute)?s?|h|hrs?|hours?|a|yrs?|years?"
 def _numbers(name: str, given: Any, low: float) -> np.ndarray:
     values = [] if given is None else given if np.iterable(given) else [given]
     return np.array([real_number(name, each, low) for each in values])
-
-
-def _waves(time: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    angles = 2 * np.pi * (time - time[:1])[:, None] / periods
-    return np.hstack([np.cos(angles), np.sin(angles)])
 
 
 def _noise(time: np.ndarray, residuals: np.ndarray) -> float:
@@ -60,29 +54,8 @@ def _errors(series: Series, rows: np.ndarray, solution: Solution, noise: float) 
     return np.sqrt(np.where(variance > 0, variance, noise**2) + leverage)
 
 
-def _doubts(solution: Solution, time: np.ndarray) -> Iterator[str]:
-    fit, residuals = solution.regression, solution.residuals
-    if fit.p_value > _LEVEL:
-        yield (
-            f"The indicators explain no more than chance would (p = {fit.p_value:.2g}), so the"
-            " correction may only add noise. If a large planet hides the activity, give its period."
-        )
-    if (share := len(solution.slopes) / (fit.num_rows - 1)) > _MAX_CHANCE_SHARE:
-        yield f"With {fit.num_rows} rows, the correction takes about {share:.0%} of any planet."
-    if solution.inflation > _MAX_INFLATION:
-        yield "The terms are nearly collinear, so the single coefficients mean little."
-    if np.isfinite(time).all() and residuals.any():
-        ordered = residuals[np.argsort(time)]
-        lag = ordered[1:] @ ordered[:-1] / (ordered @ ordered)
-        if lag > max(0.3, 3 / math.sqrt(len(time))):
-            yield (
-                f"Successive residuals are correlated ({lag:.2f}), as by a planet or by activity"
-                " that is left: the p-values and the intervals are too small."
-            )
-
-
 def _regress(
-    series: Series, group: np.ndarray, problem: np.ndarray, periods: np.ndarray, keep_outliers: bool
+    series: Series, group: np.ndarray, problem: np.ndarray, signals: Signals, keep_outliers: bool
 ) -> dict[str, Solution]:
     """A solution for each group that has one. The other groups' rows gain a problem."""
     names, solutions, failures = [each.name for each in series.indicators], {}, {}
@@ -93,10 +66,10 @@ def _regress(
         if not keep_outliers:
             problem[rows] = screening.far_off(series, rows)
         used = rows[problem[rows] == ""]
-        waves = _waves(series.time.values[used], periods)
+        known = signals.columns(series.time.values[used], series.time.values[used])
         try:
             solutions[label] = solve(
-                series.velocity.values[used], series.design[used], names, waves
+                series.velocity.values[used], series.design[used], names, known
             )
         except CannotRegress as failure:
             failures[label] = str(failure)
@@ -117,38 +90,40 @@ def _correction(
     group: np.ndarray,
     problem: np.ndarray,
     solutions: dict[str, Solution],
-    periods: np.ndarray,
+    signals: Signals,
     fits: Fits | None,
 ) -> Correction:
-    time, doubts, notes = series.time.values, [], list(series.notes)
-    corrected, error = np.full((2, len(time)), np.nan)
+    time, cautions, notes = series.time.values, [], list(series.notes)
+    corrected, error, known = np.full((3, len(time)), np.nan)
     is_kept = (problem == "") | (problem == screening.NOT_IN_FIT)
     for label, solution in solutions.items():
         rows, used = np.flatnonzero((group == label) & is_kept), (group == label) & (problem == "")
         activity = (series.design[rows] - solution.centre) @ solution.slopes
         corrected[rows] = series.velocity.values[rows] - activity
         error[rows] = _errors(series, rows, solution, _noise(time[used], solution.residuals))
+        known[rows] = signals.columns(time[rows], time[used]) @ solution.amplitudes
         prefix = f"{printable(label)}: " * (len(solutions) > 1)
-        doubts += [prefix + doubt for doubt in _doubts(solution, time[used])]
+        cautions += [prefix + doubt for doubt in doubts.about(solution, time[used])]
     stated = series.velocity.error
     if count := int(is_kept.sum() if stated is None else np.isnan(stated[is_kept]).sum()):
         notes.append(
             f"Where no error is given ({report.rows(count)}), it is estimated from the scatter"
             " between neighbours in time."
         )
-    if len(periods):
+    if signals.names:
         notes.append(
-            f"Sinusoids of {', '.join(f'{each:g}' for each in periods)} days are fitted too. They"
-            " stay in the corrected velocities, but not in R² or the correlations."
+            f"Fitted too, and kept in the corrected velocities: {', '.join(signals.names)}. R², the"
+            " scatter, the correlations and the figure are of what remains."
         )
     if len(solutions) > 1:
         notes.append("Each group has its own coefficients and zero point.")
     if not np.isfinite(time).any():
-        doubts.append("The rows have no times, which a file of velocities needs.")
+        cautions.append("The rows have no times, which a file of velocities needs.")
     elif untimed := list(series.rows[is_kept & ~np.isfinite(time)]):
-        doubts.append(_untimed(untimed))
+        cautions.append(_untimed(untimed))
     series = series._replace(notes=tuple(notes), problem=problem.astype(str))
-    return Correction(series, group.astype(str), solutions, corrected, error, tuple(doubts), fits)
+    arrays = corrected, error, known
+    return Correction(series, group.astype(str), solutions, *arrays, tuple(cautions), fits)
 
 
 def correct(
@@ -162,6 +137,7 @@ def correct(
     gap: float | None = None,
     split_at: Sequence[float] | float = (),
     periods: Sequence[float] | float = (),
+    trend: bool = False,
     keep_outliers: bool = False,
     one_star: bool = False,
 ) -> Correction:
@@ -182,6 +158,7 @@ def correct(
         split_at: Start a new group at each of these times.
         periods: Those of known planets, in days. A sinusoid of each is fitted beside the
             indicators, so that they take none of it, and stays in the corrected velocities.
+        trend: Likewise fit a linear trend in time, as from a companion star.
         keep_outliers: Use far-off rows like any other.
         one_star: The rows are of one star, whatever their names for it.
 
@@ -198,14 +175,15 @@ def correct(
         (-3.0, 4.0)
     """
     gap = None if gap is None else real_number("gap", gap)
-    cuts, known = _numbers("split_at", split_at, -math.inf), _numbers("A period", periods, 0)
+    cuts = _numbers("split_at", split_at, -math.inf)
+    signals = Signals(_numbers("A period", periods, 0), bool(trend))
     table = columns.of(source)
     series = select(table, velocity, indicators, time, error, unit)
-    needs_times = bool(gap or len(cuts) or len(known))
+    needs_times = bool(gap or len(cuts) or signals.names)
     times = series.time.values[np.isfinite(series.time.values)]
     if needs_times and not len(times):
-        raise JabcError(f"Groups and periods need times, and {table.source} gave none.")
-    if (gap or len(known)) and re.fullmatch(_NOT_DAYS, series.time.unit.lower()):
+        raise JabcError(f"Groups, periods and a trend need times, and {table.source} gave none.")
+    if (gap or len(signals.periods)) and re.fullmatch(_NOT_DAYS, series.time.unit.lower()):
         raise JabcError(f"Gaps and periods need times in days, not in {series.time.unit}.")
     for cut in cuts:
         if not times.min() < cut <= times.max():
@@ -220,9 +198,9 @@ def correct(
     if not one_star:
         screening.check_one_star(series, problem == "")
     group = screening.groups(series, problem == "", gap, cuts)
-    solutions = _regress(series, group, problem, known, keep_outliers)
+    solutions = _regress(series, group, problem, signals, keep_outliers)
     fits = source if isinstance(source, Fits) else None
-    correction = _correction(series, group, problem, solutions, known, fits)
+    correction = _correction(series, group, problem, solutions, signals, fits)
     if left_out := list(series.rows[problem != ""]):
         warnings.warn(
             f"The regression leaves out {report.rows(len(left_out))}:"

@@ -47,8 +47,12 @@ class Solution(NamedTuple):
     centre: np.ndarray
     slopes: np.ndarray
     covariance: np.ndarray
+    # The coefficients of the known signals.
+    amplitudes: np.ndarray
+    # Orthonormal columns that span all the terms.
+    basis: np.ndarray
     residuals: np.ndarray
-    # The velocities' sum of squares, without their mean and the known planets.
+    # The velocities' sum of squares, without their mean and the known signals.
     total: float
     # The most that the variance of a slope gains from the other terms.
     inflation: float
@@ -77,11 +81,11 @@ def _without(known: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def solve(
-    velocity: np.ndarray, indicators: np.ndarray, names: Sequence[str], waves: np.ndarray
+    velocity: np.ndarray, indicators: np.ndarray, names: Sequence[str], signals: np.ndarray
 ) -> Solution:
-    """`waves` has the columns of known planets: they are fitted too, but not reported."""
+    """`signals` has the columns of known planets or a trend, fitted too but not reported."""
     size, count = indicators.shape
-    terms = 1 + count + waves.shape[1]
+    terms = 1 + count + signals.shape[1]
     if size < terms + _MIN_FREEDOM:
         raise CannotRegress(
             f"a regression of {terms} terms needs {terms + _MIN_FREEDOM} usable rows or more, not"
@@ -92,12 +96,14 @@ def solve(
             raise CannotRegress(f"{name} is the same in every row; choose another column")
     centre, scale = indicators.mean(axis=0), indicators.std(axis=0)
     x, y = (indicators - centre) / scale, velocity - velocity.mean()
-    known = np.column_stack([np.ones(size), waves])
+    known = np.column_stack([np.ones(size), signals])
     left, singular, right = np.linalg.svd(np.column_stack([x, known]), full_matrices=False)
     if singular[-1] < _SINGULAR * singular[0]:
         tied = [name for name, part in zip(names, right[-1], strict=False) if abs(part) > 1e-3]
         if len(tied) < 2:
-            raise CannotRegress("the times cannot tell the periods from the other terms; drop one")
+            raise CannotRegress(
+                "the times cannot tell the periods or the trend from the other terms; drop one"
+            )
         raise CannotRegress(f"{' and '.join(tied)} are collinear; leave one out")
     root = right.T / singular
     fitted = root @ (left.T @ y)
@@ -125,9 +131,24 @@ def solve(
             for label, t in zip(labels, values / errors, strict=True)
         },
         correlations={
-            name: _correlation(column, y, size - 3 - waves.shape[1])
+            name: _correlation(column, y, size - 3 - signals.shape[1])
             for name, column in zip(names, x.T, strict=True)
         },
     )
     inflation = size * float((root[:count] ** 2).sum(axis=1).max())
-    return Solution(regression, centre, values[1:], spread[1:, 1:], residuals, total, inflation)
+    slopes, amplitudes = values[1:], fitted[count + 1 :]
+    return Solution(
+        regression, centre, slopes, spread[1:, 1:], amplitudes, left, residuals, total, inflation
+    )
+
+
+def share_explained(solution: Solution, column: np.ndarray) -> tuple[float, float]:
+    """The share of the residual variance that one more term would explain, and its p-value."""
+    basis, residuals = solution.basis, solution.residuals
+    column = column - column.mean()
+    new = column - basis @ (basis.T @ column)
+    if new @ new <= _SINGULAR**2 * (column @ column):
+        return 0.0, 1.0
+    share = float((new @ residuals) ** 2 / ((new @ new) * (residuals @ residuals)))
+    freedom = len(column) - basis.shape[1] - 1
+    return share, _f_tail(freedom * share / max(1 - share, 1e-16), 1, freedom)

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -62,8 +62,8 @@ def summary(correction: "Correction") -> str:
     )
 
 
-def _left_out(correction: "Correction", max_rows: int | None) -> list[str]:
-    bad = np.flatnonzero(correction.problem != "")
+def _left_out(correction: "Correction", max_rows: int | None, is_told: Any) -> list[str]:
+    bad = np.flatnonzero((correction.problem != "") & ~np.asarray(is_told))
     if not len(bad):
         return []
     lines = ["", f"Left out of the regression, {rows(len(bad))}:"]
@@ -81,7 +81,8 @@ def _left_out(correction: "Correction", max_rows: int | None) -> list[str]:
     return lines
 
 
-def describe(correction: "Correction", max_rows: int | None = None) -> str:
+def describe(correction: "Correction", max_rows: int | None = None, is_told: Any = False) -> str:
+    """`is_told` marks the rows whose problem the reader has had already."""
     series = correction._series
     velocity, *indicators = (
         printable(each.name + f" ({each.unit})" * bool(each.unit))
@@ -99,7 +100,11 @@ def describe(correction: "Correction", max_rows: int | None = None) -> str:
         lines += _table(fit)
     sentences = [summary(correction), *series.notes]
     sentences.append("A planet near the star's rotation period, or half of it, is partly removed.")
-    lines += ["", *textwrap.wrap(" ".join(sentences), _WIDTH), *_left_out(correction, max_rows)]
+    lines += [
+        "",
+        *textwrap.wrap(" ".join(sentences), _WIDTH),
+        *_left_out(correction, max_rows, is_told),
+    ]
     if correction.warnings:
         lines.append("")
     for warning in correction.warnings:

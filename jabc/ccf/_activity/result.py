@@ -68,10 +68,11 @@ class Correction:
         _solutions: dict[str, Solution],
         _corrected: np.ndarray,
         _error: np.ndarray,
+        _known: np.ndarray,
         _warnings: tuple[str, ...],
         _fits: Fits | None,
     ) -> None:
-        self._series, self._fits = _series, _fits
+        self._series, self._known, self._fits = _series, _known, _fits
         self.time, self.velocity = _series.time.values, _series.velocity.values
         self.corrected, self.error, self.unit = _corrected, _error, _series.velocity.unit
         self.indicators = {each.name: each.values for each in _series.indicators}
@@ -121,8 +122,8 @@ class Correction:
         return words.METRES_PER_SECOND.get(self.unit, 1.0), "m/s" if self.unit else ""
 
     def _centred(self, values: np.ndarray) -> np.ndarray:
-        """In the unit shown, and from the mean of each group's regression."""
-        centred = np.full(len(self), np.nan)
+        """In the unit shown, without the known signals, and from the mean of each group."""
+        centred, values = np.full(len(self), np.nan), values - self._known
         for name in self.groups:
             is_member = self.group == name
             centred[is_member] = values[is_member] - values[is_member & (self.problem == "")].mean()
@@ -132,6 +133,17 @@ class Correction:
         """Write the corrected velocities that have a time, in m/s, for `jabc rv` and `rv.read`.
 
         Each group is an instrument there, so that it gets an offset of its own.
+
+        Example:
+            >>> import tempfile
+            >>> import numpy as np
+            >>> from jabc import ccf, rv
+            >>> bis, fwhm, noise = np.random.default_rng(0).normal(size=(3, 20))
+            >>> table = {"bjd": range(20), "rv (m/s)": 5 * bis + noise, "bis": bis, "fwhm": fwhm}
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     ccf.correct(table).to_csv(f"{folder}/star.csv")
+            ...     len(rv.read(f"{folder}/star.csv"))
+            20
         """
         if not self.unit:
             raise JabcError("The velocities' unit is not known; give it with unit= (--unit).")
@@ -152,7 +164,18 @@ class Correction:
         write_csv(path, columns)
 
     def plot(self) -> "Figure":
-        """The series before and after, and the velocity against each indicator."""
+        """The series before and after, and the velocity against each indicator.
+
+        A correction of fits shows one profile too, as `ccf.plot` does.
+
+        Example:
+            >>> import numpy as np
+            >>> from jabc import ccf
+            >>> bis, fwhm, noise = np.random.default_rng(0).normal(size=(3, 20))
+            >>> figure = ccf.correct({"rv": 5 * bis + noise, "bis": bis, "fwhm": fwhm}).plot()
+            >>> [axes.get_xlabel() for axes in figure.axes]
+            ['Row', 'Row', 'bis', 'fwhm']
+        """
         from jabc.ccf import _figure
 
         return _figure.page(self._fits, self)

@@ -7,7 +7,7 @@ import numpy as np
 from jabc.ccf._activity.regression import CannotRegress
 from jabc.ccf._activity.series import Series
 from jabc.results.names import printable
-from jabc.rv._reader import words
+from jabc.rv._reader import times, words
 from jabc.rv._reader.one_file import _HARPS_UPGRADE
 
 NOT_IN_FIT = "far off in velocity alone"
@@ -15,6 +15,11 @@ _MAX_LISTED = 5
 # In robust standard deviations. No orbit with rows at all phases comes near the second.
 _FAR, _BEYOND_PLANETS = 6, 50
 _MIN_ROWS_TO_JUDGE = 5
+# New fibres change both the zero point and the profile. The date, and the names before and after.
+_UPGRADES = {
+    "harps": (_HARPS_UPGRADE, "HARPS03", "HARPS15"),
+    "espresso": (2458665, "ESPRESSO18", "ESPRESSO19"),
+}
 
 
 def listing(items: Sequence[str]) -> str:
@@ -34,7 +39,7 @@ def missing(series: Series, needs_times: bool) -> np.ndarray:
         lost = [each.name for each, gone in zip(needed, is_lost[row], strict=True) if gone]
         problem[row] = f"no value of {', '.join(lost)}"
     first: dict[tuple[float, ...], int] = {}
-    for row in np.flatnonzero((problem == "") & np.isfinite(series.time.values)):
+    for row in np.flatnonzero((problem == "") & np.isfinite(series.time.values)).tolist():
         if (twin := first.setdefault((series.time.values[row], *values[row]), row)) != row:
             problem[row] = f"repeats {series.rows[twin]}"
     return problem
@@ -58,12 +63,12 @@ def _key(instrument: str) -> str:
 def _instruments(series: Series, is_usable: np.ndarray) -> np.ndarray:
     spellings: dict[str, str] = {}
     names = np.array([spellings.setdefault(_key(n), n) for n in series.instrument.tolist()], object)
-    is_harps = names == spellings.get("harps")
-    is_new = series.time.values > _HARPS_UPGRADE
-    is_old = series.time.values <= _HARPS_UPGRADE
-    # The new fibres of 2015 changed both the zero point and the profile.
-    if (is_harps & is_usable & is_new).any() and (is_harps & is_usable & is_old).any():
-        names[is_harps & is_old], names[is_harps & is_new] = "HARPS03", "HARPS15"
+    date = np.array([t + 2_400_000 * times.is_reduced_date(t) for t in series.time.values])
+    for instrument, (upgrade, old, new) in _UPGRADES.items():
+        is_member = is_usable & (names == spellings.get(instrument))
+        is_old, is_new = is_member & (date <= upgrade), is_member & (date > upgrade)
+        if is_old.any() and is_new.any():
+            names[is_old], names[is_new] = old, new
     names[names == ""] = "default"
     return names
 

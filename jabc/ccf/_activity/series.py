@@ -1,5 +1,6 @@
 """Which columns are the time, the velocity and the indicators, and in what unit."""
 
+import contextlib
 import re
 from collections.abc import Callable, Sequence
 from pathlib import PureWindowsPath
@@ -56,7 +57,7 @@ def _best(columns: Columns, rank: Callable[[str], int | None]) -> list[int]:
 
 def _velocity_index(columns: Columns, choice: Any) -> int:
     if choice is not None:
-        return columns.index(choice)
+        return columns.position(choice)
     if (index := columns.matching("snmedian")) is not None:
         return index
     found = _best(columns, words.velocity_rank)
@@ -71,7 +72,7 @@ def _velocity_index(columns: Columns, choice: Any) -> int:
 def _indicator_indices(columns: Columns, choice: Any, velocity: int) -> list[int]:
     if choice is not None:
         is_several = isinstance(choice, Sequence | np.ndarray) and not isinstance(choice, str)
-        chosen = [columns.index(each) for each in (choice if is_several else [choice])]
+        chosen = [columns.position(each) for each in (choice if is_several else [choice])]
         labels = {columns.label(index) for index in chosen}
         if not chosen or velocity in chosen or len(labels) < len(chosen):
             raise JabcError("Name one indicator or more, each once, and none that is the velocity.")
@@ -83,7 +84,7 @@ def _indicator_indices(columns: Columns, choice: Any, velocity: int) -> list[int
         found = [index for each in patterns if (index := columns.matching(each)) is not None]
         if len(found) == len(patterns) and velocity not in found:
             # Through their names, which refuses two columns of one name.
-            return [columns.index(columns.names[index]) for index in found]
+            return [columns.position(columns.names[index]) for index in found]
     raise JabcError(
         f"Found no pair of bisector span and FWHM in {columns.source} (it has"
         f" {columns.listing()}); name the indicators with indicators= (--indicator)."
@@ -130,13 +131,36 @@ def _unit_from_size(velocity: Variable) -> str:
     return "km/s" if is_small else ""
 
 
+def _with_errors(columns: Columns, velocity: Variable, index: int) -> Variable:
+    """Errors without a unit have the velocity's, unless their size says otherwise."""
+    unit = columns.units[index]
+    # Comments that disagree leave it to the size.
+    with contextlib.suppress(JabcError):
+        unit = unit or columns.remarked_unit(index, "error") or ""
+    if unit:
+        return _with_error_unit(velocity, unit)
+    size = _median(velocity.error)
+    for shared, is_unlikely, fault, other in (
+        ("km/s", size > _SMALLEST_SCATTER, "large", "m/s"),
+        ("m/s", size < _SMALLEST_ERROR, "small", "km/s"),
+    ):
+        if velocity.unit == shared and is_unlikely:
+            raise JabcError(
+                f"The errors in {columns.source} are too {fault} for {shared}; state their unit in"
+                f" the header, as in '{printable(columns.label(index))} ({other})'."
+            )
+    return velocity
+
+
 def _velocity(columns: Columns, index: int, error: Any, unit: Any, notes: list[str]) -> Variable:
     if error is None:
         found = _best(columns, lambda name: words.error_rank(name, columns.names[index]))
         error_index = found[0] if found else None
     else:
-        error_index = columns.index(error)
+        error_index = columns.position(error)
     velocity = _variable(columns, index, error_index)
+    if unit is None and not velocity.unit:
+        velocity = velocity._replace(unit=columns.remarked_unit(index, "velocity") or "")
     if unit is not None:
         asked = words.speed_unit(unit) if isinstance(unit, str) else None
         if asked is None:
@@ -150,16 +174,7 @@ def _velocity(columns: Columns, index: int, error: Any, unit: Any, notes: list[s
             notes.append(
                 f"No unit is stated: by their size, the velocities are in {velocity.unit}."
             )
-    if error_index is None:
-        return velocity
-    velocity = _with_error_unit(velocity, columns.units[error_index])
-    is_bare = not columns.units[error_index]
-    if is_bare and velocity.unit == "km/s" and _median(velocity.error) > _SMALLEST_SCATTER:
-        raise JabcError(
-            f"The errors in {columns.source} are too large for km/s; state their unit in the"
-            f" header, as in '{printable(columns.label(error_index))} (m/s)'."
-        )
-    return velocity
+    return velocity if error_index is None else _with_errors(columns, velocity, error_index)
 
 
 def _without_drift(columns: Columns, velocity: Variable, notes: list[str]) -> Variable:
@@ -177,9 +192,10 @@ def _without_drift(columns: Columns, velocity: Variable, notes: list[str]) -> Va
 
 
 def _time(columns: Columns, choice: Any) -> Variable:
-    for index in _best(columns, words.time_rank) if choice is None else [columns.index(choice)]:
+    for index in _best(columns, words.time_rank) if choice is None else [columns.position(choice)]:
         try:
-            return Variable(columns.label(index), columns.units[index], columns.numbers(index))
+            days = np.nan_to_num(columns.numbers(index), nan=np.nan, posinf=np.nan, neginf=np.nan)
+            return Variable(columns.label(index), columns.units[index], days)
         except JabcError:
             # Calendar dates are no use as times, but no reason to refuse the regression either.
             is_calendar = all(map(_CALENDAR.match, filter(None, columns.text(index))))
@@ -198,12 +214,15 @@ def _covariance(velocity: Variable, indicators: Sequence[Variable], width: float
     return np.nan_to_num(covariance)
 
 
-def _row_names(columns: Columns) -> np.ndarray:
-    files = columns.text_matching("file(?:name)?|spectrum")
+def short_names(files: np.ndarray) -> list[str]:
+    """Folders are noise, unless they alone tell two files apart."""
     short = [PureWindowsPath(file).name for file in files]
-    # Folders are noise, unless they alone tell two files apart.
-    shown = short if len(set(short)) == len(set(files)) else files
-    pairs = zip(columns.places, shown, strict=True)
+    return short if len(set(short)) == len(set(files)) else files.tolist()
+
+
+def _row_names(columns: Columns) -> np.ndarray:
+    files = short_names(columns.text_matching("file(?:name)?|spectrum"))
+    pairs = zip(columns.places, files, strict=True)
     return np.array([f"{at} ({file})" if at and file else at or file for at, file in pairs], str)
 
 
