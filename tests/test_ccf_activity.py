@@ -189,7 +189,10 @@ def test_a_trend_is_noticed_and_on_request_fitted_and_kept(seed):
     assert f"trend explains {1 - after[0] / before[0]:.0%}" in " ".join(biased.warnings)
     assert slopes(found) == pytest.approx(values[:3])
     assert np.ptp(found.corrected - (rv - design[:, :3] @ values[:3])) < 1e-6
-    assert f"to {(after[0] / 60) ** 0.5:.3g} m/s" in " ".join(repr(found).split())
+    alone = np.linalg.lstsq(design[:, [0, 3]], rv)[1]
+    assert found.r_squared == pytest.approx(1 - after[0] / alone[0])
+    scatters = "from {:.3g} to {:.3g} m/s".format(*np.sqrt(np.r_[alone, after] / 60))
+    assert scatters in " ".join(repr(found).split())
     assert not found.warnings
 
 

@@ -82,15 +82,15 @@ def _series(before: Axes, after: Axes, correction: "Correction") -> None:
     factor, unit = correction._shown()
     y_label = _with_unit(f"Δ {correction._series.velocity.name}", unit)
     after.sharey(before)
-    for axes, values, error, scatter, when in zip(
+    for axes, centred, error, scatter, when in zip(
         (before, after),
-        (correction.velocity, correction.corrected),
+        correction._centred(),
         (correction._series.velocity.error, correction.error),
         report.scatters(correction),
         ("Before", "After"),
         strict=True,
     ):
-        centred, handles = correction._centred(values), []
+        handles = []
         for rows, style in _groups(correction, is_shown):
             if error is not None and is_shown.sum() <= _MAX_ERROR_BARS:
                 bars = {"fmt": "none", "elinewidth": 0.5, "ecolor": style["color"]}
@@ -103,7 +103,7 @@ def _series(before: Axes, after: Axes, correction: "Correction") -> None:
 
 def _indicator(axes: Axes, correction: "Correction", number: int) -> None:
     indicator = correction._series.indicators[number]
-    x, y = indicator.values, correction._centred(correction.velocity)
+    x, y = indicator.values, correction._centred()[0]
     for rows, style in _groups(correction, correction.problem == ""):
         axes.plot(x[rows], y[rows], **style)
         offset = x[rows] - x[rows].mean()

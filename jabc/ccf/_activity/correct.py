@@ -94,14 +94,14 @@ def _correction(
     fits: Fits | None,
 ) -> Correction:
     time, cautions, notes = series.time.values, [], list(series.notes)
-    corrected, error, known = np.full((3, len(time)), np.nan)
+    (corrected, error), known = np.full((2, 2, len(time)), np.nan)
     is_kept = (problem == "") | (problem == screening.NOT_IN_FIT)
     for label, solution in solutions.items():
         rows, used = np.flatnonzero((group == label) & is_kept), (group == label) & (problem == "")
         activity = (series.design[rows] - solution.centre) @ solution.slopes
         corrected[rows] = series.velocity.values[rows] - activity
         error[rows] = _errors(series, rows, solution, _noise(time[used], solution.residuals))
-        known[rows] = signals.columns(time[rows], time[used]) @ solution.amplitudes
+        known[:, rows] = solution.amplitudes @ signals.columns(time[rows], time[used]).T
         prefix = f"{printable(label)}: " * (len(solutions) > 1)
         cautions += [prefix + doubt for doubt in doubts.about(solution, time[used])]
     stated = series.velocity.error

@@ -47,7 +47,7 @@ class Solution(NamedTuple):
     centre: np.ndarray
     slopes: np.ndarray
     covariance: np.ndarray
-    # The coefficients of the known signals.
+    # The coefficients of the known signals, fitted without the indicators and with them.
     amplitudes: np.ndarray
     # Orthonormal columns that span all the terms.
     basis: np.ndarray
@@ -118,6 +118,7 @@ def solve(
     values, spread = back @ fitted, back @ covariance @ back.T
     values[0] += velocity.mean()
     errors = np.sqrt(np.diag(spread))
+    amplitudes = np.array([np.linalg.lstsq(known, y)[0][1:], fitted[count + 1 :]])
     x, y = _without(known, x), _without(known, y)
     total, labels = max(float(y @ y), squares), (INTERCEPT, *names)
     regression = Regression(
@@ -136,9 +137,16 @@ def solve(
         },
     )
     inflation = size * float((root[:count] ** 2).sum(axis=1).max())
-    slopes, amplitudes = values[1:], fitted[count + 1 :]
     return Solution(
-        regression, centre, slopes, spread[1:, 1:], amplitudes, left, residuals, total, inflation
+        regression,
+        centre,
+        values[1:],
+        spread[1:, 1:],
+        amplitudes,
+        left,
+        residuals,
+        total,
+        inflation,
     )
 
 

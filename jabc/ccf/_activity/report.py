@@ -46,10 +46,7 @@ def _table(fit: Regression) -> list[str]:
 def scatters(correction: "Correction") -> tuple[float, float]:
     """The root mean square within the groups, before and after, in the unit shown."""
     is_used = correction.problem == ""
-    before, after = (
-        math.sqrt(np.mean(correction._centred(values)[is_used] ** 2))
-        for values in (correction.velocity, correction.corrected)
-    )
+    before, after = np.sqrt(np.mean(correction._centred()[:, is_used] ** 2, axis=1))
     return before, after
 
 

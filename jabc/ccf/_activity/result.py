@@ -121,13 +121,13 @@ class Correction:
         """The factor to the unit in which velocities are shown, and that unit."""
         return words.METRES_PER_SECOND.get(self.unit, 1.0), "m/s" if self.unit else ""
 
-    def _centred(self, values: np.ndarray) -> np.ndarray:
-        """In the unit shown, without the known signals, and from the mean of each group."""
-        centred, values = np.full(len(self), np.nan), values - self._known
+    def _centred(self) -> np.ndarray:
+        """Before and after, in the unit shown, less the known signals and each group's mean."""
+        values = np.array([self.velocity, self.corrected]) - self._known
         for name in self.groups:
             is_member = self.group == name
-            centred[is_member] = values[is_member] - values[is_member & (self.problem == "")].mean()
-        return centred * self._shown()[0]
+            values[:, is_member] -= values[:, is_member & (self.problem == "")].mean(1)[:, None]
+        return values * self._shown()[0]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the corrected velocities that have a time, in m/s, for `jabc rv` and `rv.read`.

@@ -35,7 +35,7 @@ def missing(series: Series, needs_times: bool) -> np.ndarray:
     is_lost = ~np.isfinite(values)
     # A table's own remarks count only where they explain a missing number.
     problem[~is_lost.any(axis=1)] = ""
-    for row in np.flatnonzero(is_lost.any(axis=1) & (problem == "")):
+    for row in np.flatnonzero(is_lost.any(axis=1) & (problem == "")).tolist():
         lost = [each.name for each, gone in zip(needed, is_lost[row], strict=True) if gone]
         problem[row] = f"no value of {', '.join(lost)}"
     first: dict[tuple[float, ...], int] = {}
