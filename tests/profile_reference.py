@@ -8,6 +8,14 @@ FWHM = 2 * np.sqrt(2 * np.log(2))
 LIMIT = 0.995
 STARTS = (-0.99, -0.9, -0.6, -0.2, -0.02, 0.02, 0.2, 0.6, 0.9, 0.99)
 TIGHT = {"method": "lm", "ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
+# Simola's thesis: the mean, variance and skewness for each shape α.
+TABLE_5_1 = {
+    -3: (-0.757, 0.427, -0.667),
+    0: (0.0, 1.0, 0.0),
+    2: (0.714, 0.491, 0.454),
+    6: (0.787, 0.381, 0.891),
+    10: (0.794, 0.370, 0.956),
+}
 
 
 def direct(mean, sigma, gamma):
@@ -54,7 +62,9 @@ def bisector_span(velocity, flux):
     """By the roots of a cubic spline, at each 1% of the Gaussian fit's depth."""
     continuum, depth, *_ = gaussian_fit(velocity, flux)
     spline = interpolate.CubicSpline(velocity, (continuum - flux) / depth)
-    middles = np.array([spline.solve(level / 100, extrapolate=False).mean() for level in range(10, 91)])
+    middles = np.array(
+        [spline.solve(level / 100, extrapolate=False).mean() for level in range(10, 91)]
+    )
     return middles[:31].mean() - middles[-31:].mean()
 
 
@@ -111,3 +121,25 @@ def spectrum(rng, num_lines, photons, *, shift=0.0, gamma=0.03, depths=(0.2, 0.8
         offset = LIGHT * np.expm1((position[near] - centre) / LIGHT)
         counts[near] *= line(offset, 1, depth, shift, 2.7, gamma)
     return 5000 * np.exp(position / LIGHT), counts, 5000 * np.exp(centres / LIGHT), depths
+
+
+def mask_matrix(wavelength, lines, weights, velocity, width=0.82):
+    """The share of each pixel that passes the mask at each velocity, for pixels even in log."""
+    half = np.sqrt(wavelength[1] / wavelength[0])
+    low, high = wavelength * (1 + half**-2) / 2, wavelength * (1 + half**2) / 2
+    matrix = np.zeros((len(velocity), len(wavelength)))
+    for centre, weight in zip(lines, weights, strict=True):
+        start, end = centre * (1 + (velocity[:, None] + [[[-width / 2]], [[width / 2]]]) / LIGHT)
+        overlap = np.minimum(end, high) - np.maximum(start, low)
+        matrix += weight * np.maximum(overlap, 0) / (high - low)
+    return matrix
+
+
+def density_profile(alpha):
+    """A line in the shape of SciPy's skew normal with location 0 and scale 1."""
+    velocity = np.linspace(-6, 6, 241)
+    return velocity, 1 - stats.skewnorm.pdf(velocity, alpha)
+
+
+def moments(fits):
+    return np.array([fits.sn_mean[0], (fits.sn_fwhm[0] / FWHM) ** 2, fits.sn_gamma[0]])

@@ -16,12 +16,24 @@ from jabc.core.errors import JabcError
 _MAX_FAILED = 0.05
 
 
-def bootstrap(key: Any, profiles: Any, *, num_draws: int = 250) -> Fits:
+def bootstrap(key: Any, profiles: Any, *, num_draws: int = 1000) -> Fits:
     """Fit profiles made by `correlate`, with errors from the scatter of the fits over new noise.
 
     Each draw is the CCF of the spectrum with Gaussian noise added to every pixel. Correlation is
     linear, so it is drawn from the covariance that the pixels give the CCF, which is the same
     distribution. An error is itself uncertain by 1 / √(2 `num_draws`).
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> from jabc import ccf
+        >>> wavelength, lines = np.arange(5000, 5010, 0.01), np.arange(5001.0, 5010.0)
+        >>> dips = np.exp(-(((wavelength[:, None] - lines * (1 + 2 / 299_792.458)) / 0.07) ** 2))
+        >>> photons = 10_000 * (1 - 0.5 * dips.sum(axis=1))
+        >>> profile = ccf.correlate(wavelength, photons, lines, np.linspace(-20, 20, 81))
+        >>> fits = ccf.bootstrap(jax.random.key(0), profile)
+        >>> print(f"{fits.rv[0]:.2f} ± {fits.rv_error[0]:.2f} km/s", fits.error_kind[0])
+        2.00 ± 0.01 km/s bootstrap
     """
     key = arguments.random_key(key)
     if isinstance(num_draws, bool) or not isinstance(num_draws, int | np.integer) or num_draws < 10:

@@ -41,6 +41,16 @@ def correlate(
         error: The standard error of each pixel; the square root of the flux by default.
         width: The width of a hole in km/s; that of a pixel by default.
         bjd, object: Passed on to the profile.
+
+    Example:
+        >>> import numpy as np
+        >>> from jabc import ccf
+        >>> wavelength, lines = np.arange(5000, 5010, 0.01), np.arange(5001.0, 5010.0)
+        >>> dips = np.exp(-(((wavelength[:, None] - lines * (1 + 2 / 299_792.458)) / 0.07) ** 2))
+        >>> photons = 10_000 * (1 - 0.5 * dips.sum(axis=1))
+        >>> profile = ccf.correlate(wavelength, photons, lines, np.linspace(-20, 20, 81))
+        >>> print(ccf.fit(profile).rv.round(2))
+        [2.]
     """
     if unit := getattr(wavelength, "unit", None):
         lines = in_units(lines, unit, "lines")
@@ -127,7 +137,9 @@ def _transmission(
 ) -> Iterator[tuple[slice, Array]]:
     """For one block of pixels after another, the share of each that passes at each velocity."""
     middles = (centres[1:] + centres[:-1]) / 2
-    edges = np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+    edges = np.concatenate(
+        [[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]]
+    )
     sizes = np.diff(edges) / centres
     spoilt = np.concatenate([[0], np.cumsum(~usable | (sizes > _GAP * np.median(sizes)))])
     first = np.searchsorted(edges, lines * shifts.min(), "right") - 1

@@ -24,6 +24,15 @@ def fit(profiles: Any, flux: Any = None) -> Fits:
     Call it with a `Profile` or a path, with a list of them, or as `fit(velocity, flux)` with
     velocities in km/s and a flux of shape (points,) or (profiles, points). A profile or file that
     cannot be used gets a row of NaN, with the reason in `problem`. The errors are approximate.
+
+    Example:
+        >>> import numpy as np
+        >>> from jabc import ccf
+        >>> velocity = np.linspace(-20, 20, 161)
+        >>> flux = 1 - 0.4 * np.exp(-((velocity - 1.5) ** 2) / 18)
+        >>> fits = ccf.fit(velocity, [flux, np.ones(161)])
+        >>> print(fits.rv.round(3), fits.problem[1])
+        [1.5 nan] flat: there is no line
     """
     if flux is not None:
         return _fit_arrays(profiles, flux)
@@ -88,6 +97,11 @@ def _row(velocity: Array, flux: Array, index: int) -> Profile:
 def _fit_arrays(velocity: Any, flux: Any) -> Fits:
     if isinstance(velocity, Profile | str | os.PathLike):
         raise JabcError(f"Several profiles go in one list. {_USAGE}")
+    rows = flux if isinstance(flux, list | tuple) else ()
+    if len({len(row) for row in rows if isinstance(row, list | tuple) or np.ndim(row)}) > 1:
+        raise JabcError(
+            "The profiles differ in length. Give them as a list of ccf.Profile(velocity, flux)."
+        )
     velocity = as_numbers(in_units(velocity, "km/s", "velocity"), "velocity")
     flux = as_numbers(flux, "flux")
     if flux.ndim not in (1, 2) or velocity.shape not in (flux.shape, flux.shape[-1:]):

@@ -28,11 +28,24 @@ class Fits:
     Attributes:
         file, object, bjd: The profile's own.
         rv, fwhm, contrast: The Gaussian's centre, width, and depth over its continuum.
-        bis_span: The bisector's velocity at depths of 10-40%, less that at 60-90%.
+        bis_span: The bisector's velocity at depths of 10-40%, less that at 60-90%. NaN if
+            the line does not reach 90% of the Gaussian's depth, as when its bottom is flat.
         sn_mean, sn_median, sn_gamma: The skew normal's mean, median and skewness.
         sn_fwhm, sn_contrast: Those of the Gaussian with the skew normal's variance and area.
         problem: Why the row's numbers are NaN, or "" for a good row.
         error_kind: "approximate" or "bootstrap".
+
+    Example:
+        >>> import numpy as np
+        >>> from jabc import ccf
+        >>> velocity = np.linspace(-20, 20, 161)
+        >>> flux = 1 - 0.4 * np.exp(-((velocity - 1.5) ** 2) / 18)
+        >>> fits = ccf.fit(velocity, flux)
+        >>> print(fits.fwhm.round(3), fits["sn_median"].round(3), fits.error_kind)
+        [7.064] [1.5] ['approximate']
+        >>> depths, middles = fits.bisector(0)
+        >>> print(depths[45], middles[45].round(3))
+        0.5 1.5
     """
 
     file: NDArray[np.str_]
@@ -108,8 +121,8 @@ class Fits:
         profile, line = self._row(index)
         return _shapes.curve(profile.velocity, line[:4]), _shapes.curve(profile.velocity, line[4:])
 
-    def _bisector(self, index: int) -> tuple[Array, Array]:
-        """Depths from 5 to 95%, and the bisector's velocity at each."""
+    def bisector(self, index: int) -> tuple[Array, Array]:
+        """Depths from 5 to 95%, and the bisector's velocity at each; NaN where it has none."""
         profile, line = self._row(index)
         order, levels = np.argsort(profile.velocity), np.arange(5, 96) / 100
         with np.errstate(all="ignore"):
@@ -149,6 +162,8 @@ class Fits:
             f"{len(self) - len(flagged)} of {len(self)} fitted; velocities in km/s;"
             f" {self.error_kind[0]} errors."
         )
+        if lacking := np.sum(np.isnan(self.bis_span) & (self.problem == "")):
+            lines.append(f"No bisector span for {lacking}: the line does not span 10 to 90% depth.")
         for each in flagged[:_MAX_ROWS_SHOWN]:
             lines.append(f"{self._label(each)}: {names.printable(str(self.problem[each]))}")
         if len(flagged) > _MAX_ROWS_SHOWN:

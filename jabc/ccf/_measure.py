@@ -7,19 +7,20 @@ import numpy as np
 from jabc.ccf import _bisector, _noise, _search, _shapes
 from jabc.ccf._descent import Solution
 from jabc.ccf._profile import Array
-from jabc.ccf._sums import CAPACITY, Batch
+from jabc.ccf._sums import Batch, capacity
 
 FITTED = (
     *("rv", "fwhm", "contrast", "bis_span"),
     *("sn_mean", "sn_median", "sn_fwhm", "sn_gamma", "sn_contrast"),
 )
 _MIN_POINTS = 8
-_MAX_CELLS = 4_000_000
 # Twice the log likelihood ratio to a constant. Noise alone passes about once in 10,000 profiles.
 _DETECTION = 32.0
 # Out to where a Gaussian has a tenth of its depth, which the bisector needs.
 _MIN_REACH = 2.17
 _MAX_MISFIT = 0.1
+# A bad point is this far off, as a share of the line's depth and in the other points' scatter.
+_SPIKE_DEPTH, _SPIKE_SIGMAS = 0.25, 7.0
 
 
 class Measured(NamedTuple):
@@ -76,7 +77,7 @@ def measure(velocity: Array, flux: Array, error: Array | None, redundancy: Array
         }
         result.problem[:] = _first(count, checks)
         usable = np.flatnonzero(result.problem == "")
-        size = min(CAPACITY, _MAX_CELLS // length + 1)
+        size = capacity(length)
         for rows in np.array_split(usable, -(-len(usable) // size)) if len(usable) else ():
             grid = _take(velocity, rows)
             middle, half = (grid[:, -1] + grid[:, 0]) / 2, (grid[:, -1] - grid[:, 0]) / 2
@@ -150,9 +151,12 @@ def _measure_scaled(
     resolution = line[3] * (length - 1) / 2
     variance = _variance(flux, residuals, error, redundancy[rows], zero, resolution)
     noise = variance.sum(axis=1)
+    at_limit = np.abs(skewed.parameters[4]) > _shapes.MAX_SKEWNESS - 1e-9
     checks = {
-        "the skew-normal fit ends at the limit of skewness, ±0.995": np.abs(skewed.parameters[4])
-        > _shapes.MAX_SKEWNESS - 1e-9,
+        "a bad point: one value lies far off the rest": _has_spike(residuals, normal, skewed),
+        # Noise can drive a fit there. A line that really is so skewed is far from any Gaussian.
+        "the skew-normal fit ends at the limit of skewness, ±0.995": at_limit
+        & (skewed.cost > normal.cost / 2),
         "the skew-normal fit did not converge": ~skewed.converged | (skewed.parameters[1] <= 0),
         "not the shape of one line: much of it is left in the residuals": skewed.cost
         > _MAX_MISFIT * variation + 4 * np.maximum(noise, _roughness(residuals)),
@@ -170,6 +174,14 @@ def _measure_scaled(
     parameters = np.concatenate([line, skewed.parameters])
     result.put(rows, Measured(values, errors, parameters, _first(len(rows), checks)))
     return result
+
+
+def _has_spike(residuals: Array, normal: Solution, skewed: Solution) -> Any:
+    """As from a cosmic ray, or a file that was cut in its last number."""
+    worst = np.maximum(residuals.max(axis=1), -residuals.min(axis=1)) ** 2
+    others = (normal.cost - worst) / (residuals.shape[1] - 5)
+    least = np.maximum((_SPIKE_DEPTH * normal.parameters[1]) ** 2, _SPIKE_SIGMAS**2 * others)
+    return (worst > least) & (skewed.cost > worst / 2)
 
 
 def _roughness(residuals: Array) -> Array:

@@ -80,8 +80,9 @@ def _profile(units: Any, name: str) -> Profile:
         flux = _total(images["SCIDATA"])
         start, step = _number(header, "ESO RV START"), _number(header, "ESO RV STEP")
         error = _total(images["ERRDATA"]) if "ERRDATA" in images else None
-        # This pipeline corrects the wavelengths for drift, and steps by a whole pixel.
-        drift, redundancy = math.nan, 1.0
+        # This pipeline has already corrected the wavelengths for drift.
+        drift = math.nan
+        redundancy = _redundancy(flux, error, step, _number(header, "ESO QC CCF RV ERROR"))
     elif np.ndim(images.get("PRIMARY")) in (1, 2) and _is_harps(header, axes):
         flux = _total(images["PRIMARY"])
         start, step = _number(header, "CRVAL1"), _number(header, "CDELT1")
@@ -96,7 +97,7 @@ def _profile(units: Any, name: str) -> Profile:
     if not (math.isfinite(start + step) and step):
         raise JabcError(f"{name} has no grid of velocities in its header. Use the pipeline's file.")
     if error is not None and (error.shape != flux.shape or not np.all(error > 0)):
-        error = None
+        error, redundancy = None, math.nan
     return Profile(
         start + step * np.arange(len(flux)),
         flux,
@@ -121,6 +122,13 @@ def _is_harps(header: Any, axes: list[str]) -> bool:
     if in_velocity:
         return any(" DRS " in key for key in header) or "HARP" in str(_value(header, "INSTRUME"))
     return not in_pixels and 0 <= centre <= header["NAXIS1"]
+
+
+def _redundancy(flux: Array, error: Array | None, step: float, noise: float) -> float:
+    """How far a grid finer than the pixels repeats itself, by the pipeline's velocity error."""
+    if error is None or error.shape != flux.shape or len(flux) < 3 or not noise > 0:
+        return math.nan
+    return max(noise**2 * float(np.sum((np.gradient(flux, step) / error) ** 2)), 1.0)
 
 
 def _harps_noise(flux: Array, step: float, noise: float) -> tuple[Array | None, float]:

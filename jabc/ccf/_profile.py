@@ -47,6 +47,14 @@ class Profile:
         file, object, instrument: Names, or "".
         drift: The spectrograph's drift in km/s, or NaN. It is not applied; subtract it from a
             fitted velocity.
+
+    Example:
+        >>> import numpy as np
+        >>> from jabc import ccf
+        >>> velocity = np.linspace(-20, 20, 161)
+        >>> flux = 1 - 0.4 * np.exp(-((velocity - 1.5) ** 2) / 18)
+        >>> ccf.Profile(velocity, flux, bjd=2460000.5, object="HD 1")
+        <Profile of 161 points, -20 to 20 km/s, 'HD 1'>
     """
 
     velocity: Array

@@ -34,6 +34,15 @@ def read(path: Any) -> Profile:
     """Read a HARPS or ESPRESSO pipeline CCF, or a text file of velocity, flux and perhaps error.
 
     Any of them may be gzipped. Text is in km/s unless its header says m/s.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from jabc import ccf
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "line.csv")
+        ...     _ = path.write_text("velocity (m/s),flux\\n-500,0.9\\n0,0.6\\n500,0.9\\n")
+        ...     ccf.read(path).velocity
+        array([-0.5,  0. ,  0.5])
     """
     checked = as_path(path)
     name = os.fspath(path)
