@@ -97,10 +97,12 @@ class Sampler(NamedTuple):
 
     def run(self, key: Array, observed: Any = None) -> Any:
         """A whole run as one pure function: `jax.vmap(sampler.run)` fits many data sets."""
-        state = jax.lax.while_loop(
-            lambda each: ~each.done, lambda each: self.step(key, each)[0], self.init(key, observed)
-        )
-        return self.finalize(state)
+        return self.finalize(_finish(self.step, random_key(key), self.init(key, observed)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _finish(step: Callable[[Array, Any], tuple[Any, Any]], key: Array, state: Any) -> Any:
+    return jax.lax.while_loop(lambda each: ~each.done, lambda each: step(key, each)[0], state)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -12,7 +12,10 @@ SIZE = 8
 
 
 def poisson(size, key, params):
-    return jax.random.poisson(key, params["rate"], (size,)).astype(float)
+    # By inversion, which is much faster than JAX's sampler. The prior has no rate near 40.
+    values, rate = jnp.arange(40.0), params["rate"]
+    cumulative = jnp.cumsum(jax.scipy.stats.poisson.pmf(values, rate))
+    return jnp.sum(cumulative < jax.random.uniform(key, (size, 1)), axis=1).astype(float)
 
 
 def geometric(size, key, params):

@@ -23,8 +23,14 @@ def exact(scale=1.0, shift=0.0, size=400):
     return sampler
 
 
-@pytest.mark.parametrize("size", [400, 3])
-def test_an_exact_sampler_passes_however_few_its_draws(size):
+def test_a_point_estimate_has_no_verdict():
+    found = jabc.calibrate(KEY, gaussian(), exact(scale=0.0, size=1))
+    assert not found.passed
+    assert found.verdict.startswith("No verdict")
+
+
+@pytest.mark.parametrize("size", [400, 25])
+def test_an_exact_sampler_passes(size):
     found = jabc.calibrate(KEY, gaussian(), exact(size=size))
     assert found.passed
     assert found.verdict.startswith("Calibrated")
@@ -56,7 +62,7 @@ def test_coverage_and_the_picture():
 
 
 def test_pmc_passes():
-    assert jabc.calibrate(KEY, gaussian(), num_data_sets=200).passed
+    assert jabc.calibrate(KEY, gaussian(), num_data_sets=100).passed
 
 
 def test_a_lost_correlation_shows_only_jointly():

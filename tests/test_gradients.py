@@ -161,6 +161,60 @@ def test_constant_and_repeated_summaries_change_no_synthetic_slope():
     assert jax.grad(function)({"theta": 0.2})["theta"] == pytest.approx(0.8, abs=0.06)
 
 
+@pytest.mark.parametrize(("unit", "offset"), [(1e-25, 0.0), (1e20, 0.0), (1.0, 1e6)])
+def test_the_synthetic_likelihood_has_no_units(unit, offset):
+    def moved(unit, offset, key, params):
+        return offset + unit * add_noise(key, params)
+
+    simulator = jax.tree_util.Partial(moved, jnp.array(unit), jnp.array(offset))
+    model = jabc.Model(gaussian().prior, simulator)
+    function = jabc.synthetic_log_likelihood(KEY, model, offset + unit, num_simulations=20_000)
+    expected = stats.norm.logpdf(0.8) - np.log(unit)
+    assert function({"theta": 0.2}) == pytest.approx(expected, abs=0.04)
+
+
+@pytest.mark.parametrize("kind", [int, float])
+def test_a_summary_that_stops_varying_makes_no_spike(kind):
+    def event(key, params):
+        return (jax.random.uniform(key) < params["p"]).astype(kind)
+
+    model = jabc.Model({"p": dist.Uniform(0.0, 1.0)}, event)
+    function = jabc.synthetic_log_likelihood(KEY, model, 0, num_simulations=100)
+    assert function({"p": 1e-9}) == pytest.approx(0, abs=1e-4)
+
+
+def test_slopes_reach_a_simulators_arrays_past_failures():
+    def rooted(shift, key, params):
+        return jnp.sqrt(params["theta"] + shift + jax.random.normal(key))
+
+    def log_likelihood(shift, theta):
+        model = jabc.Model(gaussian().prior, jax.tree_util.Partial(rooted, shift))
+        options = {"bandwidth": 0.3, "num_simulations": 500}
+        return jabc.smooth_log_likelihood(KEY, model, 1.0, **options)({"theta": theta})
+
+    in_shift, in_theta = jax.grad(log_likelihood, (0, 1))(0.0, 0.0)
+    assert in_theta > 0
+    assert float(in_shift) == pytest.approx(float(in_theta), rel=1e-4)
+
+
+def test_a_prior_function_derives_its_sites_and_hides_them_from_the_caller():
+    def prior():
+        numpyro.deterministic("theta", 2 * numpyro.sample("half", dist.Normal()))
+
+    with numpyro.handlers.trace() as seen:
+        function = jabc.smooth_log_likelihood(KEY, jabc.Model(prior, add_noise), 1.0, **MANY)
+        slope = jax.grad(function)({"half": 0.1})["half"]
+    assert not seen
+    assert slope == pytest.approx(2 * 0.8 / NOISE, abs=0.12)
+
+
+def test_a_vector_of_bandwidths_under_jit():
+    model = jabc.Model(gaussian().prior, add_noise, distance=lambda a, b: jnp.full(2, abs(a - b)))
+    options = {"bandwidth": jnp.full(2, BANDWIDTH * 2**0.5), "num_simulations": 20_000}
+    mean = jax.jit(lambda x: jabc.smooth_rejection(KEY, model, x, **options).mean()["theta"])
+    assert mean(1.0) == pytest.approx(1 / (1 + NOISE), abs=0.04)
+
+
 def test_mistakes_are_named():
     with pytest.raises(jabc.JabcError, match="bandwidth must be a number"):
         jabc.smooth_log_likelihood(KEY, gaussian(), 1.0, bandwidth=0, num_simulations=10)

@@ -22,6 +22,13 @@ def test_each_data_set_has_its_own_run():
     assert not compiled
 
 
+def test_a_budget_holds_for_each_and_those_that_it_ends_are_named():
+    with pytest.warns(jabc.JabcWarning, match=r"2 of 2 data sets \(0, 1\) ended early"):
+        found = jabc.pmc_many(KEY, gaussian(), OBSERVED[:2], max_simulations=8000)
+    assert {each.stop_reason for each in found} == {"max_simulations"}
+    assert max(each.num_simulations for each in found) <= 8000
+
+
 def test_devices_give_the_draws_of_pmc_and_a_hopeless_data_set_is_named():
     observed = np.array([1.0, 50.0, -0.5])
     with pytest.warns(jabc.JabcWarning, match=r"1 of 3 data sets \(1\) have no posterior"):
@@ -42,6 +49,9 @@ def test_a_whole_run_is_one_function_under_vmap():
             {"theta": results.particles["theta"][index]}, results.weights[index]
         )
         assert_moments(posterior, "theta", sign * mean, sd)
+    with counting_compilations() as compiled:
+        jax.vmap(sampler.run)(jax.random.split(KEY, 2), np.array([0.5, 0.0]))
+    assert not compiled
 
 
 @pytest.mark.parametrize(

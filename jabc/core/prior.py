@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.handlers import block
 from numpyro.primitives import Messenger
 
 from jabc.core import distributions, supports
@@ -62,7 +63,8 @@ def _walk(source: Any, visit: Visitor) -> Params:
     if isinstance(source, tuple):
         return {name: visit(name, distribution) for name, distribution in source}
     interpreter = _Interpreter(visit)
-    with interpreter:
+    # The caller may itself be a NumPyro model, which must not see these sites.
+    with block(), interpreter:
         source()
     return interpreter.values
 

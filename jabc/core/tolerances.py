@@ -26,12 +26,17 @@ def distance_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return shape
 
 
+def _elements(vector: Any) -> Any:
+    """Under `jit`, iterating over a JAX array would give tracers."""
+    return vector if isinstance(vector, list | tuple) else np.asarray(vector)
+
+
 def checked(name: str, value: Any, ends: str = "[]") -> Any:
     """A float, or a tuple of them."""
     is_vector = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
     if not is_vector or not len(value):
         return real_number(name, value, 0, math.inf, ends=ends)
-    values = tuple(real_number(name, each, 0, math.inf, ends=ends) for each in value)
+    values = tuple(real_number(name, each, 0, math.inf, ends=ends) for each in _elements(value))
     return values if len(values) > 1 else values[0]
 
 

@@ -18,6 +18,8 @@ JOINT = "(jointly)"
 FALSE_ALARMS = 0.005
 _FEWEST_TO_PASS = 50
 _MAX_MISSING_SHARE = 0.05
+# Ranks among fewer draws are uniform even for a point estimate.
+_LEAST_ESS = 20
 
 
 class _Departure(NamedTuple):
@@ -49,14 +51,18 @@ class Calibration:
             set. They are uniform if the sampler is right. With several parameters, "(jointly)" has
             the probability nearer the posterior mean than the truth is, in its own covariance.
         shrinkage: For each, the median of the posterior's sd over the prior's.
+        ess: The median effective sample size of the fits.
         errors: Why each data set that has no posterior has none.
         num_warned: The fits that gave a warning.
+        num_failed: The simulations that failed, and so gave no data set. They bias nothing.
     """
 
     ranks: dict[str, np.ndarray]
     shrinkage: dict[str, float]
+    ess: float
     errors: tuple[str, ...] = ()
     num_warned: int = 0
+    num_failed: int = 0
 
     @property
     def num_data_sets(self) -> int:
@@ -91,7 +97,7 @@ class Calibration:
     def passed(self) -> bool:
         """No fault shows, among enough data sets for one to."""
         is_enough = self.num_data_sets >= _FEWEST_TO_PASS and not self._is_incomplete
-        return is_enough and min(self.p_values.values()) >= FALSE_ALARMS
+        return is_enough and self.ess >= _LEAST_ESS and min(self.p_values.values()) >= FALSE_ALARMS
 
     def _fault(self, name: str) -> str:
         place, width = self._departures(name)
@@ -117,6 +123,11 @@ class Calibration:
                 f"Calibrated, as far as {count:,} data sets can tell: coverage that is off by"
                 f" less than about {100 * unseen:.0f} points would not show."
             ]
+        elif self.ess < _LEAST_ESS:
+            sentences = [
+                f"No verdict: with an effective sample size of {self.ess:.3g}, the fits have no"
+                " intervals to check, and the table flatters them."
+            ]
         else:
             sentences = [f"No verdict: only {count:,} data sets were fitted."]
         if idle := [names.printable(name) for name, s in self.shrinkage.items() if s > 0.9]:
@@ -126,6 +137,8 @@ class Calibration:
             )
         if self.errors:
             sentences.append(f"{len(self.errors):,} more had no posterior. First: {self.errors[0]}")
+        if self.num_failed:
+            sentences.append(f"{self.num_failed:,} simulations failed, and gave no data set.")
         if self.num_warned:
             sentences.append(f"{self.num_warned:,} fits gave a warning.")
         return " ".join(sentences)

@@ -10,7 +10,6 @@ from jabc.core import tolerances
 from jabc.core.generation import Pending, Tally
 from jabc.results.history import GenerationRecord
 
-
 _IS_SILENCED = contextvars.ContextVar("is_silenced", default=False)
 
 

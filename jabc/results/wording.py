@@ -26,6 +26,7 @@ _REASONS = {
     "exact_match": "the tolerance reached zero: every particle matches the observed summary.",
     "tolerance_floor": "the tolerance cannot fall: no simulation came closer than it.",
     "target_tolerance": "the tolerance asked for was reached.",
+    "outmatched": f"another model's evidence is far higher. {_MAY_BE_WIDE}",
     "schedule_end": "the list of tolerances is finished.",
     "acceptance_rate": f"too few simulations were accepted to go on. {_MAY_BE_WIDE}",
     "stalled": f"almost no simulation came within the next tolerance. {_MAY_BE_WIDE}",

@@ -76,10 +76,9 @@ def no_population(reason: str, pending: Pending, tally: Tally) -> JabcError:
     )
 
 
-def _is_at_resolution(posterior: Posterior) -> list[str]:
+def _is_at_resolution(posterior: Posterior, first: Any) -> list[str]:
     """The float32 parameters whose whole posterior spans only a few floats."""
     means, spreads = posterior.mean(), posterior.std()
-    first = posterior.history[0].particles
     return [
         name
         for name, values in posterior.particles.items()
@@ -91,7 +90,11 @@ def _is_at_resolution(posterior: Posterior) -> list[str]:
     ]
 
 
-def _doubts(posterior: Posterior, settings: Any) -> Iterator[str]:
+def doubts(posterior: Posterior, settings: Any, first: Any, least_quantile: float) -> Iterator[str]:
+    """Given the first generation's particles, and the smallest of the generations' quantiles."""
+    is_noisy = not getattr(settings, "deterministic", False)
+    if is_noisy and (blurred := _is_at_resolution(posterior, first)):
+        yield f"The posterior of {blurred} is as narrow as float32 allows. {FLOAT64_ADVICE}"
     integers = [each for each in posterior.particles.values() if each.dtype.kind == "i"]
     is_large = any(np.abs(each).max(initial=0) > _LARGEST_FLOAT32_COUNT for each in integers)
     if is_large and posterior.settings["dtype"] == "float32":
@@ -99,8 +102,7 @@ def _doubts(posterior: Posterior, settings: Any) -> Iterator[str]:
             f"Integer parameters above {_LARGEST_FLOAT32_COUNT:,} lose digits, and so do their"
             f" priors, in float32. {FLOAT64_ADVICE}"
         )
-    is_prior = all(record.quantile > 0.99 for record in posterior.history)
-    if posterior.stop_reason == "stable" and is_prior and settings.summary_size > 1:
+    if posterior.stop_reason == "stable" and least_quantile > 0.99 and settings.summary_size > 1:
         yield (
             "No generation differed from the prior. Either the data say nothing, or a noisy summary"
             " on a larger scale drowns the others: divide each by its spread."
@@ -109,11 +111,8 @@ def _doubts(posterior: Posterior, settings: Any) -> Iterator[str]:
 
 def warn_of_weak_result(posterior: Posterior, settings: Any) -> None:
     found: list[JabcWarning] = [Caution(message) for message in cautions(posterior)]
-    blurred = [] if getattr(settings, "deterministic", False) else _is_at_resolution(posterior)
-    if blurred:
-        message = f"The posterior of {blurred} is as narrow as float32 allows. {FLOAT64_ADVICE}"
-        found.append(JabcWarning(message))
-    found += map(JabcWarning, _doubts(posterior, settings))
+    first, quantiles = posterior.history[0].particles, [each.quantile for each in posterior.history]
+    found += map(JabcWarning, doubts(posterior, settings, first, float(np.min(quantiles))))
     for warning in found:
         # Points at the line that called the sampler.
         warnings.warn(warning, stacklevel=5)

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
 
-from jabc.core import streams, tolerances, weights
+from jabc.core import normal_fit, streams, tolerances, weights
 from jabc.core.arguments import random_key, standard_promotion, whole_number
 from jabc.core.bundle import Bundle, bundle
 from jabc.core.errors import JabcError
@@ -61,37 +60,44 @@ def _prepare(model: Model, observed: Any) -> tuple[Bundle[Problem], Signature, A
 
 def _bandwidth(bandwidth: Any, signature: Signature) -> Any:
     if _is_traced(bandwidth):
-        return jnp.asarray(bandwidth, float)
-    checked = tolerances.checked("bandwidth", bandwidth, ends="()")
-    tolerances.require_shape("bandwidth", checked, signature.distance_shape)
-    return np.asarray(checked, jnp.result_type(float))
+        widths = jnp.asarray(bandwidth, float)
+    else:
+        checked = tolerances.checked("bandwidth", bandwidth, ends="()")
+        widths = np.asarray(checked, jnp.result_type(float))  # type: ignore[assignment]
+    tolerances.require_shape("bandwidth", widths, signature.distance_shape)
+    return widths
 
 
 def _score_each(
-    problem: Problem, keys: Array, params: Params, summary: Any, axis: int | None
+    problem: Bundle, keys: Array, params: Params, summary: Any, axis: int | None
 ) -> tuple[Array, Array]:
-    """Each draw's score, zero for a failure, and which draws succeeded.
+    """Each draw's distance, zero for a failure, and which draws succeeded.
 
-    A failure's slope is NaN, and so would be their sum, even at weight zero. So a first pass finds
-    the failures, and the second gives them inputs without a slope.
+    Without a summary, the features stand for the distance. A failure's slope is NaN, and so would
+    be the sum, even at weight zero. So a first pass finds the failures, and the second repeats a
+    good draw in their place.
     """
 
-    def score(key: Array, params: Params) -> tuple[Array, Array]:
-        plain = jax.lax.stop_gradient((params, summary))
-        is_good = jnp.isfinite(jax.lax.stop_gradient(problem.simulate_distance(key, *plain))).all()
-        inputs = jax.tree.map(functools.partial(jnp.where, is_good), (params, summary), plain)
-        return jnp.where(is_good, problem.simulate_distance(key, *inputs), 0), is_good
+    def scores(keys: Array, problem: Bundle, params: Params, summary: Any) -> Array:
+        opened = problem.open()
+        opened = opened._replace(distance=as_features) if summary is None else opened
+        return jax.vmap(opened.simulate_distance, (0, axis, None))(keys, params, summary)
 
-    return jax.vmap(score, (0, axis))(keys, params)
+    plain = jax.lax.stop_gradient((problem, params, summary))
+    is_good = jnp.isfinite(scores(keys, *plain)).reshape(len(keys), -1).all(axis=1)
+    rows = jnp.where(is_good, jnp.arange(len(keys)), jnp.argmax(is_good))
+    choose = functools.partial(jnp.where, is_good.any())
+    problem, params, summary = jax.tree.map(choose, (problem, params, summary), plain)
+    params = params if axis is None else {name: each[rows] for name, each in params.items()}
+    return jnp.where(is_good, scores(keys[rows], problem, params, summary).T, 0).T, is_good
 
 
 def _log_kernels(
-    problem: Problem, keys: Array, params: Params, summary: Any, bandwidth: Array, axis: int | None
+    problem: Bundle, keys: Array, params: Params, summary: Any, bandwidth: Array, axis: int | None
 ) -> Array:
-    if problem.distance is euclidean:
+    if problem.open().distance is euclidean:
         # Squared directly, since a root has no slope at an exact match.
-        features = problem._replace(distance=as_features)
-        found, is_good = _score_each(features, keys, params, None, axis)
+        found, is_good = _score_each(problem, keys, params, None, axis)
         squares = jnp.sum(((found - as_features(summary, None)) / bandwidth) ** 2, axis=1)
     else:
         distances, is_good = _score_each(problem, keys, params, summary, axis)
@@ -107,44 +113,45 @@ def _log_mean(terms: Array) -> Array:
     return jnp.where(is_any, total - math.log(len(terms)), -jnp.inf)
 
 
-def _one_draw(problem: Problem, params: Any) -> Params:
-    shapes = {site.name: site.shape for site in problem.prior.sites}
+def _one_draw(problem: Bundle, params: Any) -> Params:
+    """Constant and derived parameters come from the prior, so that slopes pass through them."""
+    prior = problem.open().prior
+    sites = {site.name: site for site in prior.sites}
+    shapes = {site.name: site.shape for site in prior.sites if site.free}
     given = params if isinstance(params, Mapping) else {}
     draw = {name: jnp.asarray(value) for name, value in given.items() if name in shapes}
     if {name: value.shape for name, value in draw.items()} != shapes:
         raise JabcError(
             f"params must be one draw: a dict with the shapes {shapes}. Use jax.vmap for many."
         )
-    return {site.name: draw[site.name].astype(site.dtype_kind) for site in problem.prior.sites}
+
+    def value_of(name: str, distribution: Any) -> Array:
+        site = sites[name]
+        value = jnp.asarray(draw[name] if site.free else distribution.mean)
+        return jnp.broadcast_to(value.astype(site.dtype_kind), site.shape)
+
+    return prior.walk(value_of)
 
 
 @jax.jit
 @standard_promotion()
-def _smooth(bundled: Bundle, keys: Array, summary: Any, bandwidth: Array, params: Any) -> Array:
-    problem = bundled.open()
+def _smooth(problem: Bundle, keys: Array, summary: Any, bandwidth: Array, params: Any) -> Array:
     draw = _one_draw(problem, params)
     return _log_mean(_log_kernels(problem, keys, draw, summary, bandwidth, None))
 
 
 @jax.jit
 @standard_promotion()
-def _synthetic(bundled: Bundle, keys: Array, summary: Any, params: Any) -> Array:
-    problem = bundled.open()._replace(distance=as_features)
+def _synthetic(problem: Bundle, keys: Array, summary: Any, params: Any) -> Array:
     found, is_good = _score_each(problem, keys, _one_draw(problem, params), None, None)
-    target, count, size = as_features(summary, None), is_good.sum(), found.shape[1]
-    mean = found.sum(axis=0) / jnp.maximum(count, 1)
-    gaps = (found - mean) * is_good[:, None]
-    covariance = jnp.matmul(gaps.T, gaps, precision="highest") / jnp.maximum(count - 1, 1)
-    # So that a constant or a repeated summary leaves it positive definite.
-    limits = jnp.finfo(found.dtype)
-    floor = (16 * limits.eps * jax.lax.stop_gradient(target)) ** 2 + limits.tiny**0.4
-    scales = jnp.sqrt(jnp.diag(covariance) + floor)
-    correlation = covariance / jnp.outer(scales, scales)
-    correlation = jnp.where(jnp.eye(size, dtype=bool), 1 + 32 * size * limits.eps, correlation)
-    root = jnp.linalg.cholesky(correlation)
-    standard = solve_triangular(root, (target - mean) / scales, lower=True)
-    log_density = -jnp.sum(standard**2 / 2 + jnp.log(jnp.diag(root) * scales) + _LOG_ROOT_TAU)
-    return jnp.where(count > size + 1, log_density + jnp.log(count / len(keys)), -jnp.inf)
+    is_count = np.concatenate(
+        [
+            np.full(leaf.size, not jnp.issubdtype(leaf.dtype, jnp.inexact))
+            for leaf in jax.tree.leaves(summary)
+        ]
+    )
+    log_density = normal_fit.log_density(found, is_good, as_features(summary, None), is_count)
+    return log_density + jnp.log(is_good.mean())
 
 
 def _keys(key: Array, num_simulations: Any, fewest: int = 1) -> Array:
@@ -160,7 +167,8 @@ def smooth_log_likelihood(
     """A pure, differentiable function of `params`, on fixed random numbers.
 
     It is the log of the mean, over the simulations, of the normal density with sd `bandwidth` at
-    their distance. A failed simulation adds zero. A vector distance takes a bandwidth each.
+    their distance. A failed simulation adds zero. A vector distance takes a bandwidth each. No
+    slope passes through a discrete draw or a threshold in the simulator.
 
     >>> import jax, jabc
     >>> model = jabc.models.normal_mean()
@@ -203,7 +211,7 @@ def _weigh(size: int, bundled: Bundle, key: Array, summary: Any, bandwidth: Arra
     points = jax.lax.stop_gradient(jax.vmap(lambda own: fixed.sample(own, True), 1)(keys[1:]))
     params, log_prior = jax.vmap(lambda point: problem.prior.decode(point, True))(points)
     log_prior = jnp.where(jnp.isfinite(log_prior), log_prior, 0)
-    terms = _log_kernels(problem, keys[0], params, summary, bandwidth, 0)
+    terms = _log_kernels(bundled, keys[0], params, summary, bandwidth, 0)
     terms += log_prior - jax.lax.stop_gradient(log_prior)
     shares = jax.nn.softmax(terms)
     return SmoothSample(params, shares, weights.effective_size(shares), _log_mean(terms))
@@ -216,7 +224,9 @@ def smooth_rejection(
     """Draws from the prior, weighted by the kernel of `smooth_log_likelihood`. A pure function.
 
     An expectation under it is differentiable in `observed`, in `bandwidth`, and in the prior's
-    hyperparameters where the model is made inside the function that is differentiated.
+    hyperparameters where the model is made inside the function that is differentiated. The slope
+    in a bound of the prior is right only if the simulator is smooth and the distribution's
+    `support` states that bound.
 
     >>> import jax, jabc
     >>> model = jabc.models.normal_mean(size=1)

@@ -27,7 +27,7 @@ def step(
     layout: device.Layout,
     problem: Bundle,
     bundled: Bundle,
-    max_batches: int,
+    max_batches: Any,
     key: Array,
     state: Any,
 ) -> tuple[Any, Pending]:

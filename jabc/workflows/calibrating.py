@@ -24,7 +24,7 @@ _HOPELESS = 5
 
 
 def _rank(rng: np.random.Generator, values: np.ndarray, weights: np.ndarray, truth: Any) -> float:
-    """Ties are broken at random. The truth counts as one more draw, or few would seem too narrow."""
+    """Ties are broken at random. The truth counts as one more draw, or few would seem narrow."""
     own = np.sum(weights**2)
     below, tied = weights @ (values < truth), weights @ (values == truth)
     return float((below + rng.random() * (tied + own)) / (1 + own))
@@ -85,14 +85,14 @@ def calibrate(
     columns = {label: each for label, each in statistics.columns(truths) if np.ptp(each) > 0}
     labels, table = list(columns), np.column_stack(list(columns.values())).astype(float)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(keys[-1])))
-    ranks, spreads, errors, num_warned = [], [], [], 0
+    ranks, spreads, sizes, errors, num_warned, num_failed = [], [], [], [], 0, 0
     with ProgressBar(progress) as bar, ProgressBar.silenced():
         try:
             for index, truth in enumerate(table):
                 bar.show_share(f"data set {index + 1:,} of {count:,}", index / count)
                 observed = jax.tree.map(lambda leaf, index=index: leaf[index], data)
                 if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(observed)):
-                    errors.append("Its simulation failed.")
+                    num_failed += 1
                     continue
                 try:
                     with warnings.catch_warnings(record=True) as caught:
@@ -111,17 +111,21 @@ def calibrate(
                 ]
                 ranks.append([*row, _joint_rank(rng, np.vstack([points, truth]), weights)])
                 spreads.append(statistics.std(points, weights))
+                sizes.append(1 / np.sum(weights**2))
                 num_warned += bool(caught)
         except KeyboardInterrupt:
             if not spreads:
                 raise
     if not ranks:
-        raise JabcError(f"None of the {count:,} data sets could be fitted. The first: {errors[0]}")
+        cause = f"The first: {errors[0]}" if errors else "Every simulation failed."
+        raise JabcError(f"None of the {count:,} data sets could be fitted. {cause}")
     names = labels + [JOINT] * (len(labels) > 1)
     shrinkage = np.median(spreads, axis=0) / table.std(axis=0)
     return Calibration(
         dict(zip(names, np.transpose(ranks), strict=False)),
         dict(zip(labels, shrinkage.tolist(), strict=True)),
+        float(np.median(sizes)),
         tuple(errors),
         num_warned,
+        num_failed,
     )

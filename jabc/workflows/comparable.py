@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jabc.backends.host.setup import signature_of
@@ -12,7 +13,8 @@ from jabc.core.errors import JabcError
 from jabc.core.model import Model, has_learners, problem_of
 from jabc.core.observed import conform
 
-_NUM_PROBES = 4
+# A factor and a shift for each probe.
+_CHANGES = ((1, 0), (0.5, 0), (1.5, 0), (1, 1), (2, 1), (-1, 0), (1, -1), (-2, -1))
 
 
 @contextlib.contextmanager
@@ -23,37 +25,56 @@ def naming(name: Any) -> Iterator[None]:
         raise JabcError(f"In the model {name!r}: {error}") from error
 
 
-def _probes(observed: Any) -> Iterator[Any]:
-    """Data sets like the observed one, at no cost in simulations."""
+def _probes(observed: Any) -> list[Any]:
+    """Data sets like the observed one, at no cost in simulations: above, below and negated."""
     rng = np.random.default_rng(0)
 
-    def vary(leaf: np.ndarray) -> np.ndarray:
-        picked = rng.choice(np.ravel(leaf), np.shape(leaf))
-        return np.asarray(
-            picked
-            if leaf.dtype == bool
-            else picked * rng.integers(1, 3) + rng.integers(1, 4, np.shape(leaf)),
-            leaf.dtype,
-        )
+    def vary(leaf: np.ndarray, factor: float, shift: int) -> np.ndarray:
+        picked = rng.choice(np.ravel(leaf), leaf.shape)
+        if leaf.dtype == bool:
+            return np.asarray(picked ^ (rng.random(leaf.shape) < 0.3))
+        moved = factor * rng.uniform(0.6, 1, leaf.shape) * picked
+        return np.asarray(moved + shift * rng.integers(1, 4, leaf.shape)).astype(leaf.dtype)
 
-    yield observed
-    for _ in range(_NUM_PROBES):
-        yield jax.tree.map(vary, observed)
+    with np.errstate(all="ignore"):
+        varied = [jax.tree.map(lambda leaf, by=by: vary(leaf, *by), observed) for by in _CHANGES]
+    return [observed, *varied]
+
+
+def _attempt(function: Any, *arguments: Any) -> Any:
+    """None if the function refuses made-up data, as one that is the same will too."""
+    if any(each is None for each in arguments):
+        return None
+    for convert in (np.asarray, jnp.asarray):
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            return function(*jax.tree.map(convert, arguments))
+    return None
+
+
+def _table(results: list[Any]) -> np.ndarray:
+    """A row for each result, of NaN where there is none."""
+    rows = [
+        np.concatenate([[], *map(np.ravel, jax.tree.leaves(each))]).astype(float)
+        for each in results
+    ]
+    width = max(1, *map(len, rows))
+    return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
 
 
 def _behaviour(model: Model, probes: list[Any]) -> dict[str, np.ndarray]:
     """Functions are compared by what they do, since equal ones are often different objects."""
+    observed, *others = (_attempt(model.summary, probe) for probe in probes)
+    distances = [_attempt(model.distance, each, observed) for each in others]
+    return {"summary": _table([*others, observed]), "distance": _table(distances)}
 
-    def flat(tree: Any) -> np.ndarray:
-        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
 
-    summaries, distances = [], []
-    for probe in probes:
-        # A function may refuse made-up data. One that is the same will refuse them too.
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            summaries.append(model.summary(probe))
-            distances.append(model.distance(summaries[-1], summaries[0]))
-    return {"summary": flat([0, summaries]), "distance": flat([0, distances])}
+def _fault(found: np.ndarray, wanted: np.ndarray) -> str | None:
+    if found.shape != wanted.shape:
+        return "differ in"
+    sizes = np.where(np.isfinite(wanted), np.abs(wanted), 0).max(axis=0)
+    if not np.isclose(found, wanted, 1e-4, 1e-6 * sizes, equal_nan=True).all():
+        return "differ in"
+    return None if np.isfinite(wanted).any(axis=1).sum() > 1 else "cannot be seen to agree in"
 
 
 def require_comparable(models: Any, observed: Any, has_tolerance: bool) -> None:
@@ -75,14 +96,14 @@ def require_comparable(models: Any, observed: Any, has_tolerance: bool) -> None:
                     "the simulator has no noise, so the probabilities would depend on the tolerance"
                     " for ever. Add the data's noise to it, or give a tolerance that stands for it."
                 )
-    probes = list(_probes(jax.tree.map(np.asarray, data)))
+    probes = _probes(jax.tree.map(np.asarray, data))
     (first, reference), *others = models.items()
     expected = _behaviour(reference, probes)
     for name, model in others:
         for role, found in _behaviour(model, probes).items():
-            wanted = expected[role]
-            if found.shape != wanted.shape or not np.allclose(found, wanted, 1e-4, 0, True):
+            is_same = getattr(model, role) is getattr(reference, role)
+            if not is_same and (fault := _fault(found, expected[role])):
                 raise JabcError(
-                    f"The models {first!r} and {name!r} differ in their {role}, so their evidences"
-                    f" cannot be compared. Give all the models one {role}."
+                    f"The models {first!r} and {name!r} {fault} their {role}, so their evidences"
+                    f" cannot be compared. Give all the models one {role} function."
                 )

@@ -1,6 +1,7 @@
 """`pmc` on a batch of data sets, each a whole run inside compiled code."""
 
 import collections
+import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
@@ -28,36 +29,51 @@ from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
 from jabc.results.wording import cautions
 from jabc.samplers import compiled, diagnosis, stepping
+from jabc.samplers.budget import Budget
 from jabc.samplers.pmc import PMC
 from jabc.samplers.pmc_settings import Settings, StopLike, make_settings
 
 # For each device and compiled call. Between calls, the bar moves and Ctrl-C is heard.
 _SETS_PER_CALL = 16
-_NO_LIMIT = 2**30
+_MAX_BATCHES = 2**30
+_UNFINISHED = ("stalled", "acceptance_rate", "max_simulations")
+
+
+class _Trail(NamedTuple):
+    """What is kept of a run in place of its history."""
+
+    # The tallies of all the generations, as floats, since 32 bits are too few for a whole run.
+    counts: Array
+    least_quantile: Array
 
 
 class _Outcome(NamedTuple):
     sample: Sample
+    first_values: Array
     tolerance: Array
     num_generations: Array
     stop_code: Array
-    # The tallies of all the generations, as floats, since 32 bits are too few for a whole run.
-    counts: Array
+    trail: _Trail
 
 
-def _run(layout: Layout, problem: Bundle, settings: Bundle, case: Any) -> _Outcome:
+def _run(layout: Layout, problem: Bundle, settings: Bundle, budget: Array, case: Any) -> _Outcome:
+    """`budget` is in batches. A run that it ends has the stop code zero."""
     key, observed, is_padding = case
     state = compiled.init(Job(PMC, problem, settings, key), observed)
 
-    def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        state, pending = stepping.step(layout, problem, settings, _NO_LIMIT, key, carry[0])
-        return state, carry[1] + pending.counts
+    def advance(carry: tuple[Any, _Trail, Array]) -> tuple[Any, _Trail, Array]:
+        state, trail, left = carry
+        state, pending = stepping.step(layout, problem, settings, left, key, state)
+        quantile = jnp.where(pending.is_complete, state.report.quantile, jnp.inf)
+        trail = _Trail(trail.counts + pending.counts, jnp.minimum(trail.least_quantile, quantile))
+        return state, trail, left - pending.tally.simulations // layout.batch_size
 
-    start = state._replace(stop_code=is_padding.astype(jnp.int32)), jnp.zeros(len(Tally._fields))
-    state, counts = jax.lax.while_loop(lambda carry: ~carry[0].done, advance, start)
-    report = state.report
-    sample = PMC.finalize(settings.open(), state)
-    return _Outcome(sample, report.tolerance, report.number, state.stop_code, counts)
+    blank = _Trail(jnp.zeros(len(Tally._fields)), jnp.ones(()))
+    start = state, blank, jnp.where(is_padding, 0, budget).astype(jnp.int32)
+    state, trail, _ = jax.lax.while_loop(lambda each: ~each[0].done & (each[2] > 0), advance, start)
+    report, opened = state.report, settings.open()
+    sample, first = PMC.finalize(opened, state), state.first.values(opened.dimension)
+    return _Outcome(sample, first, report.tolerance, report.number, state.stop_code, trail)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -102,12 +118,20 @@ def _row(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def _posterior(problem: Problem, settings: Settings, outcome: _Outcome) -> Posterior | None:
-    tally, sample = Tally(*map(int, outcome.counts)), outcome.sample
-    diagnosis.check_first_draws(tally, is_over=True)
-    if not (outcome.num_generations and abs(sample.weights.sum() - 1) < 1e-2):
-        return None
-    return Posterior(
+def _posterior(problem: Problem, settings: Settings, outcome: _Outcome) -> Posterior | JabcError:
+    tally, sample = Tally(*map(int, outcome.trail.counts)), outcome.sample
+    reason = settings.reasons[outcome.stop_code - 1] if outcome.stop_code else "max_simulations"
+    try:
+        diagnosis.check_first_draws(tally, is_over=True)
+        if not outcome.num_generations:
+            return JabcError(
+                f"No population was complete after {tally.simulations:,} simulations. Raise the"
+                " first tolerance, or max_simulations."
+            )
+        diagnosis.check_weights(sample.weights)
+    except JabcError as error:
+        return error
+    posterior = Posterior(
         problem.prior.unflatten(sample.values),
         sample.weights,
         tolerance=tolerances.plain(outcome.tolerance),
@@ -115,21 +139,29 @@ def _posterior(problem: Problem, settings: Settings, outcome: _Outcome) -> Poste
         num_failed=tally.failed,
         log_evidence=float(sample.log_evidence),
         log_evidence_error=float(sample.log_evidence_error),
-        stop_reason=settings.reasons[outcome.stop_code - 1],
+        stop_reason=reason,
         settings=settings.describe() | {"dtype": jnp.result_type(float).name},
     )
+    first, least = problem.prior.unflatten(outcome.first_values), outcome.trail.least_quantile
+    doubts = list(diagnosis.doubts(posterior, settings, first, float(least)))
+    return dataclasses.replace(posterior, diagnostics={"warnings": doubts}) if doubts else posterior
 
 
-def _warn(posteriors: list[Posterior | None]) -> None:
+def _warn(results: list[Posterior | JabcError]) -> None:
+    errors = [each for each in results if isinstance(each, JabcError)]
+    if len(errors) == len(results):
+        raise errors[0]
     groups = collections.defaultdict(list)
-    for index, each in enumerate(posteriors):
-        if each is None:
-            groups["have no posterior, but None: no population was complete"].append(index)
+    for index, each in enumerate(results):
+        if isinstance(each, JabcError):
+            groups[f"have no posterior, but None. The first: {errors[0]}"].append(index)
         elif cautions(each):
-            groups["have warnings: print them"].append(index)
+            groups["have warnings: print them."].append(index)
+        elif each.stop_reason in _UNFINISHED:
+            groups[f"ended early ({each.stop_reason}), and may be too wide."].append(index)
     for words, indices in groups.items():
         listed = ", ".join(map(str, indices[:8])) + ", ..." * (len(indices) > 8)
-        message = f"{len(indices):,} of {len(posteriors):,} data sets ({listed}) {words}."
+        message = f"{len(indices):,} of {len(results):,} data sets ({listed}) {words}"
         warnings.warn(message, JabcWarning, stacklevel=4)
 
 
@@ -143,6 +175,7 @@ def pmc_many(
     schedule: schedules.Schedule | None = None,
     kernel: kernels.Kernel | None = None,
     stop: StopLike = None,
+    max_simulations: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> list[Posterior | None]:
@@ -153,6 +186,7 @@ def pmc_many(
 
     Args:
         observed: As for `pmc`, with the data sets on a first axis of each array.
+        max_simulations: For each data set. Never exceeded.
         devices: Each takes a share of the data sets.
 
     The other arguments are those of `pmc`.
@@ -160,14 +194,21 @@ def pmc_many(
     problem = problem_of(model)
     signature, stops = inspect(problem), stepping.pure_stops(stop, schedule)
     choices = num_particles, schedule, kernel, stops
-    settings = make_settings(problem.prior, signature, *choices, recycle=True, has_budget=False)
+    budget = Budget.of(max_simulations, None, stops)
+    settings = make_settings(problem.prior, signature, *choices, True, budget.is_limited)
+    budget.require(max(settings.first_draws, settings.num_particles))
     data_sets, mesh = _stacked(problem, signature, observed), DeviceMesh.of(devices)
     count = len(jax.tree.leaves(data_sets)[0])
-    layout = Layout(PMC, choose_batch_size(None, settings.num_particles, signature))
     is_in_step = (mesh.devices[0].platform if mesh else jax.default_backend()) != "cpu"
+    if is_in_step:
+        signature = signature._replace(largest_bytes=_SETS_PER_CALL * signature.largest_bytes)
+    limit = budget.max_simulations
+    layout = Layout(PMC, choose_batch_size(None, settings.num_particles, signature, None, limit))
+    num_batches = np.int32(min(limit / layout.batch_size, _MAX_BATCHES))
     size = _SETS_PER_CALL * (len(mesh.devices) if mesh else 1)
-    keys, shared = jax.random.split(random_key(key), count), (bundle(problem), bundle(settings))
-    posteriors: list[Posterior | None] = []
+    keys = jax.random.split(random_key(key), count)
+    shared = bundle(problem), bundle(settings), num_batches
+    posteriors: list[Posterior | JabcError] = []
     with ProgressBar(progress) as bar:
         for start in range(0, count, size):
             # Dealt out in turn, so that a last, short call is shared evenly too.
@@ -180,4 +221,4 @@ def pmc_many(
                 posteriors.append(_posterior(problem, settings, _row(outcomes, place)))
             bar.show_share(f"{len(posteriors):,} of {count:,} data sets", len(posteriors) / count)
     _warn(posteriors)
-    return posteriors
+    return [None if isinstance(each, JabcError) else each for each in posteriors]

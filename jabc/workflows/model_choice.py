@@ -1,30 +1,52 @@
 """ABC model choice: every model's evidence at one tolerance, lowered until the answer settles."""
 
+import contextlib
+import functools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jabc import stopping
+from jabc import schedules, stopping
 from jabc.core import tolerances
 from jabc.core.arguments import random_key, whole_number
+from jabc.core.bundle import traced_fields
 from jabc.core.errors import JabcError, JabcWarning
 from jabc.core.model import Model
+from jabc.core.population import Generation
 from jabc.results.comparison import Comparison
 from jabc.results.posterior import Posterior
 from jabc.results.wording import Caution
-from jabc.samplers.api import pmc, rejection
+from jabc.samplers.api import pmc
 from jabc.workflows.comparable import naming, require_comparable
 
 # A model whose evidence is certainly this far below the best need not reach the tolerance.
-_NEGLIGIBLE = math.log(1e-3)
+_NEGLIGIBLE, _MARGIN = math.log(1e-3), 1.0
 _SETTLED, _MAX_HALVINGS = 0.01, 12
 # A tolerance that excludes less than this, in log evidence, lies between two distances that occur.
 _LEAST_FALL = 0.2
+
+
+def _is_above(posterior: Posterior, tolerance: Any) -> bool:
+    return bool(np.any(posterior.tolerance > tolerance * (1 + 1e-6)))
+
+
+def _is_floored(posterior: Posterior) -> bool:
+    return posterior.stop_reason == "tolerance_floor"
+
+
+def _evidence(posterior: Posterior, tolerance: Any = math.inf) -> float:
+    """An upper bound, at a tolerance that the posterior did not reach."""
+    assert posterior.log_evidence is not None
+    if _is_floored(posterior) and _is_above(posterior, tolerance):
+        # No particle came closer: the rule of three.
+        return posterior.log_evidence + math.log(min(3 / posterior.ess, 1))
+    return posterior.log_evidence
 
 
 class ModelChoice(Comparison[Any, Posterior]):
@@ -39,19 +61,41 @@ class ModelChoice(Comparison[Any, Posterior]):
     def __init__(self, posteriors: Mapping[Any, Posterior], tolerance: Any) -> None:
         super().__init__(posteriors)
         self.tolerance, self.num_simulations = tolerance, 0
+        advice = " If its data are continuous, round them as the observed ones were."
         self.warnings = [
-            f"{self._name(name)} came no closer than {tolerances.text(self[name].tolerance)}, so"
-            " its evidence and its probability are upper bounds."
-            for name in self
-            if np.any(self[name].tolerance > tolerance * (1 + 1e-6))
+            f"{self._name(name)} came no closer than {tolerances.text(each.tolerance)}, so its"
+            " evidence and its probability are upper bounds."
+            + ("" if np.any(tolerance) or _is_floored(each) else advice)
+            for name, each in self.items()
+            if _is_above(each, tolerance)
         ]
+
+    @property
+    def log_evidences(self) -> dict[Any, float]:
+        """Natural logs."""
+        return {name: _evidence(each, self.tolerance) for name, each in self.items()}
 
     def _verdict(self) -> list[str]:
         where = f"The tolerance is {tolerances.text(self.tolerance)}"
         return [*super()._verdict(), f"{where}, after {self.num_simulations:,} simulations."]
 
+    def _cautions(self, label: Any) -> list[str]:
+        return [] if _is_above(self[label], self.tolerance) else super()._cautions(label)
+
     def _warnings(self) -> list[str]:
         return [*(f"Warning: {each}" for each in self.warnings), *super()._warnings()]
+
+
+@traced_fields
+@dataclass(frozen=True)
+class _Outmatched(stopping.Stop):
+    """The evidence only falls with the tolerance, so there is no need to go on."""
+
+    log_evidence: float
+    reason: ClassVar[str] = "outmatched"
+
+    def is_met(self, generation: Generation) -> Array:
+        return generation.log_evidence < self.log_evidence
 
 
 class _Spent(Exception):
@@ -64,6 +108,7 @@ class _Runner:
     ) -> None:
         self._key, self._models, self._observed, self._options = key, models, observed, options
         self._budget, self.num_simulations, self._num_runs = budget, 0, 0
+        self.has_budget = budget is not None
 
     def _run(self, name: Any, sampler: Any, share: float = 1, **options: Any) -> Posterior:
         left = self._budget and int(share * (self._budget - self.num_simulations))
@@ -84,40 +129,46 @@ class _Runner:
         """Each to its own stop, on a part of the budget."""
         return {name: self._run(name, pmc, 0.3 / len(self._models)) for name in self._models}
 
-    def _reach(self, name: Any, tolerance: Any) -> Posterior:
-        stop = stopping.Tolerance(tolerance) | stopping.AcceptanceRate()
+    def _reach(self, name: Any, tolerance: Any, hopeless: float) -> Posterior:
+        stop = stopping.Tolerance(tolerance) | stopping.AcceptanceRate() | _Outmatched(hopeless)
         posterior = self._run(name, pmc, stop=stop)
-        if np.any(posterior.tolerance < tolerance * (1 - 1e-6)):
-            # The first generation stepped past it, so the prior reaches it often enough.
-            posterior = self._run(name, rejection, tolerance=tolerance)
-        if posterior.stop_reason == "max_simulations":
+        is_past = posterior.tolerance < tolerance * (1 - 1e-6)
+        if np.any(is_past) and not _is_above(posterior, tolerance):
+            # The first generation stepped past it, in some elements at least.
+            steps = [np.maximum(each.tolerance, tolerance) for each in posterior.history]
+            posterior = self._run(name, pmc, schedule=schedules.Fixed(steps))
+        if posterior.stop_reason == "max_simulations" and _is_above(posterior, tolerance):
             raise _Spent
         return posterior
 
     def at(self, tolerance: Any, before: Mapping[Any, Posterior]) -> tuple[ModelChoice, Any]:
         """Also the tolerance that every model reached, save those too improbable to matter."""
         found: dict[Any, Posterior] = {}
-        reached = tolerance
-        for name in sorted(self._models, key=lambda each: -_evidence(before.get(each))):
-            best = max(map(_evidence, found.values()), default=-math.inf)
-            earlier = before.get(name)
-            is_bound = earlier is not None and np.all(earlier.tolerance >= tolerance)
-            is_out = is_bound and _evidence(earlier) < best + _NEGLIGIBLE
-            found[name] = before[name] if is_out else self._reach(name, tolerance)
-        level = {
-            name: np.all(each.tolerance <= tolerance * (1 + 1e-6)) for name, each in found.items()
-        }
-        best = max((_evidence(found[name]) for name in found if level[name]), default=-math.inf)
-        for name, each in found.items():
-            if not level[name] and _evidence(each) >= best + _NEGLIGIBLE:
-                reached = tolerances.plain(np.maximum(reached, each.tolerance))
-        return ModelChoice({name: found[name] for name in self._models}, tolerance), reached
+        best = -math.inf
+        # Those that came closest go first, so that the others have a mark to fall short of.
+        for name in sorted(before, key=lambda each: _size(before[each])) or self._models:
+            each = before.get(name)
+            if each is None or not _serves(each, tolerance, best):
+                each = self._reach(name, tolerance, best + _NEGLIGIBLE - _MARGIN)
+            found[name] = each
+            best = best if _is_above(each, tolerance) else max(best, _evidence(each))
+        short = [each for each in found.values() if not _serves(each, tolerance, best)]
+        if best == -math.inf:
+            short = [min(found.values(), key=_size)]
+        reached = functools.reduce(np.maximum, [each.tolerance for each in short], tolerance)
+        ordered = {name: found[name] for name in self._models}
+        return ModelChoice(ordered, tolerance), tolerances.plain(reached)
 
 
-def _evidence(posterior: Posterior | None) -> float:
-    return (
-        -math.inf if posterior is None or posterior.log_evidence is None else posterior.log_evidence
-    )
+def _size(posterior: Posterior) -> float:
+    return float(np.prod(np.add(posterior.tolerance, 1e-30, dtype=float)))  # type: ignore[arg-type]
+
+
+def _serves(posterior: Posterior, tolerance: Any, best: float) -> bool:
+    """Whether it gives the evidence at this tolerance, or a bound that is good enough."""
+    if not _is_above(posterior, tolerance):
+        return bool(np.all(posterior.tolerance >= tolerance * (1 - 1e-6)))
+    return _is_floored(posterior) or _evidence(posterior) < best + _NEGLIGIBLE
 
 
 def _change(old: ModelChoice, new: ModelChoice) -> float:
@@ -143,7 +194,7 @@ def _settle(runner: _Runner, choice: ModelChoice) -> ModelChoice:
         except _Spent:
             break
         if np.any(reached > tolerance):
-            if any(each.stop_reason == "tolerance_floor" for each in finer.values()):
+            if _is_floored(finer[choice.best]) and _is_floored(min(finer.values(), key=_size)):
                 return choice
             break
         is_between = _evidence(choice[finer.best]) - _evidence(finer[finer.best]) < _LEAST_FALL
@@ -158,15 +209,21 @@ def _settle(runner: _Runner, choice: ModelChoice) -> ModelChoice:
 
 
 def _choose(runner: _Runner, tolerance: Any) -> ModelChoice:
+    before: Mapping[Any, Posterior] = {}
     if tolerance is not None:
-        choice, reached = runner.at(tolerance, {})
+        if runner.has_budget:
+            # Otherwise a model that is far off could spend it all before the others are seen.
+            with contextlib.suppress(_Spent):
+                before = runner.pilots()
+        choice, reached = runner.at(tolerance, before)
         if np.any(reached > tolerance):
             raise JabcError(
-                f"Not every model that matters could reach the tolerance {tolerances.text(tolerance)}."
-                f" Raise it to {tolerances.text(reached)}, or leave it to jabc."
+                "Not every model that matters could reach the tolerance"
+                f" {tolerances.text(tolerance)}. Raise it to {tolerances.text(reached)}, or leave"
+                " it to jabc."
             )
         return choice
-    before: Mapping[Any, Posterior] = runner.pilots()
+    before = runner.pilots()
     tolerance = tolerances.plain(np.min([each.tolerance for each in before.values()], axis=0))
     while True:
         choice, reached = runner.at(tolerance, before)
