@@ -14,7 +14,7 @@ FITTED = (
     *("sn_mean", "sn_median", "sn_fwhm", "sn_gamma", "sn_contrast"),
 )
 _MIN_POINTS = 8
-# Twice the log likelihood ratio to a constant. Noise alone passes about once in 10,000 profiles.
+# Twice the log likelihood ratio to a constant. Noise alone seldom reaches it.
 _DETECTION = 32.0
 # Out to where a Gaussian has a tenth of its depth, which the bisector needs.
 _MIN_REACH = 2.17
@@ -116,7 +116,7 @@ def _judge(normal: Solution, residuals: Array, variation: Array, resolution: Arr
     evidence = (length - 4) / np.nan_to_num(redundancy, nan=1) * np.log(variation / normal.cost)
     cut_off = ~(np.abs(mean) + _MIN_REACH * sigma <= 1)
     checks = {
-        "no line stands out from the noise": ~(evidence > _DETECTION),
+        "no single line stands out from the noise": ~(evidence > _DETECTION),
         "inverted: a peak, not an absorption line": (depth < 0) & (np.abs(mean) + sigma < 1),
         "truncated: the line is cut off by the end of the grid": cut_off,
         "unresolved: the line is narrower than the grid's step": resolution < 0.6,
@@ -149,7 +149,12 @@ def _measure_scaled(
     tilt = _search.first_order_skewness(grid, residuals, line)
     skewed = _search.skew_normal(batch, rows, line, tilt, variation)
     resolution = line[3] * (length - 1) / 2
-    variance = _variance(flux, residuals, error, redundancy[rows], zero, resolution)
+    left = residuals
+    if error is None and (coarse := _noise.is_coarse(length, resolution)).any():
+        left = residuals.copy()
+        models = _shapes.curve(batch.velocity[rows[coarse]], skewed.parameters[:, coarse])
+        left[coarse] = flux[coarse] - models
+    variance = _variance(flux, left, error, redundancy[rows], zero, resolution)
     noise = variance.sum(axis=1)
     at_limit = np.abs(skewed.parameters[4]) > _shapes.MAX_SKEWNESS - 1e-9
     checks = {

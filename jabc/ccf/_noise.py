@@ -20,6 +20,8 @@ from jabc.ccf._shapes import CUBIC
 _SMOOTH = 5.5
 _MIN_BAND = 8
 _MAX_DENSE = 400
+# On a grid that steps by a pixel, the power at low frequencies is this many times that at high.
+_MAX_RISE = 2.6
 
 
 @functools.lru_cache(8)
@@ -36,19 +38,30 @@ def _cosine_transform(values: Array) -> Array:
     return (np.fft.rfft(values, 2 * length)[:, :length] * turn).real
 
 
+def _band_edges(length: int, points_per_sigma: Array) -> Any:
+    cut = np.nan_to_num(_SMOOTH * length / (math.pi * points_per_sigma))
+    first = np.clip(cut, 3, max(length - _MIN_BAND, length // 2)).astype(int)
+    return np.minimum(first + np.arange(3)[:, None] * np.maximum(first, 2 * _MIN_BAND), length)
+
+
+def is_coarse(length: int, points_per_sigma: Array) -> Any:
+    """Whether the grid has no room for two bands above the line's own frequencies."""
+    first, middle, end = _band_edges(length, points_per_sigma)
+    return (end - middle < _MIN_BAND) & (first >= 5 + _MIN_BAND)
+
+
 def power(residuals: Array, points_per_sigma: Array) -> tuple[Array, Any]:
     """The noise's power at low frequencies, and whether the points are plainly correlated.
 
     The residuals' own low frequencies hold the model's misfit, which in a good spectrum is many
     times the noise. So the power is measured in the two bands above them, and carried down.
+    A coarse grid has only the low ones to go by, and needs the skew normal's residuals.
     """
     count, length = residuals.shape
     running = np.zeros((count, length + 1))
     np.cumsum(_cosine_transform(residuals) ** 2, axis=1, out=running[:, 1:])
-    cut = np.nan_to_num(_SMOOTH * length / (math.pi * points_per_sigma))
-    first = np.clip(cut, 3, max(length - _MIN_BAND, length // 2)).astype(int)
-    width = np.maximum(first, 2 * _MIN_BAND)
-    edges = np.minimum(first + np.arange(3)[:, None] * width, length)
+    edges = _band_edges(length, points_per_sigma)
+    first = edges[0]
     sizes, middles = np.diff(edges, axis=0), (edges[1:] + edges[:-1]) / 2
     low, high = np.diff(running[np.arange(count), edges], axis=0) / sizes
     fall = np.log(low / high)
@@ -58,6 +71,9 @@ def power(residuals: Array, points_per_sigma: Array) -> tuple[Array, Any]:
     white = (running[:, -1] - running[np.arange(count), first]) / (length - first)
     # White noise is measured best by all the frequencies, if the highest agree with the lowest.
     level = np.where(np.abs(np.log(low / white)) < 2 * np.sqrt(2 / sizes[0]), white, low)
+    # The five parameters have taken their share of the low frequencies.
+    lowest = np.minimum(running[np.arange(count), first] / (first - 5), _MAX_RISE * level)
+    level = np.where(is_coarse(length, points_per_sigma), lowest, level)
     return np.where(correlated, low * np.exp(lift), level), correlated
 
 

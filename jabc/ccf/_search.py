@@ -1,5 +1,6 @@
 """Starting points, and further starts wherever the first optimum may not be the best."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from jabc.ccf._sums import Batch
 _CLEAN = 0.03
 _STEEP = 0.85
 _SKEWED_STARTS = (0.03, 0.4, 0.85, 0.98)
+_SHEER = 0.93
+_SHEER_STARTS = (0.96, 0.99, 0.9945)
 
 
 def _half_depth_start(velocity: Array, flux: Array) -> Array:
@@ -60,7 +63,9 @@ def _skewed(normal: Array, gamma: Any) -> Array:
     continuum, depth, mean, sigma = normal
     gamma = np.broadcast_to(gamma, mean.shape)
     widening = 1 + 0.12 * np.abs(gamma) ** (4 / 3)
-    return np.stack([continuum, depth / widening, mean + sigma * gamma / 4, sigma * widening, gamma])
+    return np.stack(
+        [continuum, depth / widening, mean + sigma * gamma / 4, sigma * widening, gamma]
+    )
 
 
 def skew_normal(batch: Batch, rows: Any, normal: Array, tilt: Array, variation: Array) -> Solution:
@@ -79,6 +84,14 @@ def skew_normal(batch: Batch, rows: Any, normal: Array, tilt: Array, variation: 
             for sign in (1, -1):
                 start = _skewed(normal[:, chosen], sign * size)
                 best.improve(chosen, descend(batch, rows[chosen], start))
+    if len(chosen := np.flatnonzero(np.abs(best.parameters[4]) > _SHEER)):
+        # One flank is now steeper than the grid resolves, with an optimum between any two points.
+        found, step = best.parameters[:, chosen], 2 / (batch.flux.shape[1] - 1)
+        for size, shift in itertools.product(_SHEER_STARTS, (-0.5, 0.0, 0.5)):
+            start = found.copy()
+            start[2] += shift * step
+            start[4] = np.copysign(size, found[4])
+            best.improve(chosen, descend(batch, rows[chosen], start))
     return best
 
 

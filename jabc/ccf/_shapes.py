@@ -101,8 +101,8 @@ def terms(xp: Any, velocity: Any, line: Any) -> tuple[Any, list[Any]]:
 
 
 def curve(velocity: Array, parameters: Array) -> Array:
-    """One line, on any grid."""
-    return terms(np, velocity, constants(parameters[:, None]))[0]
+    """One line on any grid, or a column of `parameters` for each row of `velocity`."""
+    return terms(np, velocity, constants(parameters[..., None]))[0]
 
 
 @functools.cache
