@@ -45,6 +45,9 @@ def real():
     print(f"  bis_span of {np.isfinite(gaps).sum()} HARPS files: {np.nanmax(gaps):.2f} m/s")
     splines = [reference.bisector_span(each.velocity, each.flux) for each in fits.profiles]
     print(f"  bis_span of all, from splines: {1000 * np.max(abs(fits.bis_span - splines)):.2f} m/s")
+    for name in ("sn_mean", "sn_median"):
+        ratio = np.median(fits[f"{name}_error"] / fits.rv_error)
+        print(f"  approximate error of {name} over that of rv, median: {ratio:.2f}")
 
 
 def thesis():
@@ -78,6 +81,7 @@ def errors(num_fresh=1000, num_bootstraps=10):
     rng = np.random.default_rng(0)
     for photons, gamma, step in [
         (400, 0.03, 0.25),
+        (400, 0.0, 0.25),
         (10_000, 0.03, 0.25),
         (10_000, 0.0, 0.25),
         (10_000, -0.2, 0.82),

@@ -67,6 +67,7 @@ TEXTS = {
     "descending": text("{v}\t{f}", step=-1).encode(),
     "swapped": text("{f},{v}", "CCF,RV\n").encode(),
     "among others": text("7,{v},{f},a", "order,velocity,flux,note\n").encode(),
+    "no errors": text("{v},{f},", "velocity,flux,error\n").encode(),
     "m/s": text("{v},{f}", "velocity (m/s),flux\n", 1000).encode(),
     "m/s in a comment": text("{v} {f}", "# The velocities are in m/s\n", 1000).encode(),
     "another m/s": text("{v} {f}", "# The RV drift is 0.3 m/s\n").encode(),

@@ -3,6 +3,8 @@
 Depths run from 0 at the Gaussian fit's continuum to 1 at its core, as in the HARPS pipeline.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jabc.ccf._profile import Array
@@ -11,7 +13,7 @@ from jabc.ccf._profile import Array
 TOP, BOTTOM = (0.095, 0.405), (0.595, 0.905)
 
 
-def _crossings(velocity: Array, depth: Array, centre: Array, levels: Array) -> tuple[Array, Array]:
+def _crossings(velocity: Array, depth: Array, centre: Any, levels: Array) -> tuple[Array, Array]:
     """Where the line first rises through each level, going out from its core, or NaN.
 
     Also the integral of the depth up to there. Both have shape (2 sides, levels, profiles).
@@ -30,7 +32,7 @@ def _crossings(velocity: Array, depth: Array, centre: Array, levels: Array) -> t
 
     on_right = np.arange(length) > centre[:, None]
     on_left = np.arange(length) < centre[:, None]
-    cell = np.empty((2, len(levels), count), int)
+    cell: Any = np.empty((2, len(levels), count), int)
     for index, level in enumerate(levels):
         outside = depth < level
         cell[0, index] = length - 1 - np.argmax((outside & on_left)[:, ::-1], axis=1)

@@ -21,19 +21,19 @@ def bootstrap(key: Any, profiles: Any, *, num_draws: int = 1000) -> Fits:
 
     Each draw is the CCF of the spectrum with Gaussian noise added to every pixel. Correlation is
     linear, so it is drawn from the covariance that the pixels give the CCF, which is the same
-    distribution. An error is itself uncertain by 1 / √(2 `num_draws`).
+    distribution. An error is itself uncertain by 1 / √(2 `num_draws`), and that of γ by 5 to
+    8% more where γ is within its error of 0.
 
     Example:
         >>> import jax
         >>> import numpy as np
         >>> from jabc import ccf
-        >>> wavelength, lines = np.arange(5000, 5010, 0.01), np.arange(5001.0, 5010.0)
-        >>> dips = np.exp(-(((wavelength[:, None] - lines * (1 + 2 / 299_792.458)) / 0.07) ** 2))
-        >>> photons = 10_000 * (1 - 0.5 * dips.sum(axis=1))
-        >>> profile = ccf.correlate(wavelength, photons, lines, np.linspace(-20, 20, 81))
+        >>> wavelength = np.arange(5000, 5010, 0.01)
+        >>> photons = 10_000 - 5000 * np.exp(-(((wavelength - 5005.0334) / 0.07) ** 2))
+        >>> profile = ccf.correlate(wavelength, photons, [5005.0], np.linspace(-20, 20, 81))
         >>> fits = ccf.bootstrap(jax.random.key(0), profile)
         >>> print(f"{fits.rv[0]:.2f} ± {fits.rv_error[0]:.2f} km/s", fits.error_kind[0])
-        2.00 ± 0.01 km/s bootstrap
+        2.00 ± 0.03 km/s bootstrap
     """
     key = arguments.random_key(key)
     if isinstance(num_draws, bool) or not isinstance(num_draws, int | np.integer) or num_draws < 10:
@@ -48,7 +48,7 @@ def bootstrap(key: Any, profiles: Any, *, num_draws: int = 1000) -> Fits:
             )
     measured = measure_profiles(inputs)
     seed = np.asarray(jax.random.key_data(key)).tolist()
-    for index in np.flatnonzero(measured.problem == ""):
+    for index in np.flatnonzero(measured.problem == "").tolist():
         profile = inputs[index]
         # Not Cholesky: a grid finer than the pixels can make the covariance singular.
         variances, axes = np.linalg.eigh(profile._covariance)

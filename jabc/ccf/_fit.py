@@ -53,7 +53,7 @@ def fit(profiles: Any, flux: Any = None) -> Fits:
 def as_list(profiles: Any) -> list[Any]:
     kinds = Profile | str | os.PathLike
     is_many = isinstance(profiles, Iterable) and not isinstance(profiles, kinds | bytes)
-    inputs = list(profiles) if is_many and getattr(profiles, "ndim", 1) else [profiles]
+    inputs = list(profiles) if is_many and getattr(profiles, "ndim", None) != 0 else [profiles]
     if not inputs:
         raise JabcError(f"There are no profiles to fit. {_USAGE}")
     for each in inputs:

@@ -58,7 +58,7 @@ def measure(velocity: Array, flux: Array, error: Array | None, redundancy: Array
     count, length = flux.shape
     result = Measured.empty(count)
     if length < _MIN_POINTS:
-        result.problem[:] = f"too short: it has {length} points, and a fit needs {_MIN_POINTS}"
+        result.problem[:] = f"too short: a fit needs {_MIN_POINTS} points, and it has {length}"
         return result
     # Hopeless profiles overflow or divide by zero on their way to being flagged.
     with np.errstate(all="ignore"):

@@ -75,7 +75,7 @@ def _profile(units: Any, name: str) -> Profile:
     if "%" in axes or (_value(header, "ESO DRS BIS SPAN") != "" and header["NAXIS"] == 1):
         raise JabcError(f"{name} is a bisector file, not a CCF. Use the ccf file beside it.")
     if _value(header, "ESO RV STEP") != "" and "CCF" in (category or "CCF") and not axes:
-        if np.ndim(images.get("SCIDATA")) not in (1, 2):
+        if np.ndim(images.get("SCIDATA", 0)) not in (1, 2):
             raise JabcError(f"{name} is truncated: its SCIDATA image is missing. Copy it again.")
         flux = _total(images["SCIDATA"])
         start, step = _number(header, "ESO RV START"), _number(header, "ESO RV STEP")
@@ -83,7 +83,7 @@ def _profile(units: Any, name: str) -> Profile:
         # This pipeline has already corrected the wavelengths for drift.
         drift = math.nan
         redundancy = _redundancy(flux, error, step, _number(header, "ESO QC CCF RV ERROR"))
-    elif np.ndim(images.get("PRIMARY")) in (1, 2) and _is_harps(header, axes):
+    elif np.ndim(images.get("PRIMARY", 0)) in (1, 2) and _is_harps(header, axes):
         flux = _total(images["PRIMARY"])
         start, step = _number(header, "CRVAL1"), _number(header, "CDELT1")
         drift = _number(header, "ESO DRS DRIFT RV USED", "ESO DRS DRIFT SPE RV") / 1000

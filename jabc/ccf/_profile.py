@@ -19,7 +19,7 @@ def as_numbers(values: Any, name: str) -> Array:
         if np.iscomplexobj(values) or values is None:
             raise TypeError
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         return np.array(values, np.float64)
     except (TypeError, ValueError):
         raise JabcError(f"{name} must be an array of real numbers, not {values!r:.60}.") from None

@@ -131,5 +131,6 @@ def _from_table(table: Table, name: str) -> Profile:
             " 'velocity (m/s)'."
         )
     order = np.argsort(velocity, kind="stable")
-    error = table[columns[2]][order] if len(columns) == 3 else None
+    has_errors = len(columns) == 3 and not np.isnan(table[columns[2]]).all()
+    error = table[columns[2]][order] if has_errors else None
     return Profile(velocity[order] * (scale or 1.0), table[columns[1]][order], error, file=name)
