@@ -15,14 +15,10 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# All take many hours. For some: make benchmark ONLY="error_time speed"
 benchmark: .venv/dev .venv-peers/ready
 	$(BIN)/python -m pip install --quiet exoplanet-core pyccl
-	for name in accuracy proposals speed throughput kepler host scale kills \
-			evidence planets planets_check planets_speed \
-			conjugate smc mixtures stellar_masses day_care samplers \
-			sbibm summaries common_space lensing line_profiles activity; do \
-		$(BIN)/python benchmarks/$$name.py || exit; \
-	done
+	$(BIN)/python benchmarks/everything.py $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import time
 from pathlib import Path
 
@@ -13,14 +14,20 @@ import jabc
 
 ROOT = Path(__file__).parents[1]
 REFERENCE_DATA = Path(os.environ.get("JABC_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
+OUTPUT = Path(os.environ.get("JABC_BENCHMARK_OUTPUT", ROOT / "benchmarks" / "output"))
 MIXTURE_TOLERANCES = jabc.schedules.Fixed([2, 0.5, 0.1, 0.035])
 TONI_TOLERANCES = jabc.schedules.Fixed([30, 16, 6, 5, 4.3])
 
 
+def machine():
+    processor, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if listing.exists() and (name := re.search(r"model name\s*: (.*)", listing.read_text())):
+        processor = name[1]
+    return f"{processor}, {os.cpu_count()} cores, JAX on {jax.devices()[0].device_kind}"
+
+
 def heading(title):
-    device = jax.devices()[0].device_kind
-    machine = f"{platform.machine()}, {os.cpu_count()} cores, {device}"
-    print(f"\n{title} (jabc {jabc.__version__}, JAX {jax.__version__}; {machine})")
+    print(f"\n{title} (jabc {jabc.__version__}, JAX {jax.__version__}; {machine()})")
 
 
 def timed(function, *arguments, **options):
@@ -29,12 +36,19 @@ def timed(function, *arguments, **options):
     return time.perf_counter() - start, result
 
 
-def mixture_error(theta, weights):
-    """The weighted Kolmogorov distance to the Gaussian mixture's exact posterior."""
-    order = np.argsort(theta)
-    theta, weights = np.asarray(theta)[order], np.asarray(weights)[order] / np.sum(weights)
-    gaps = np.cumsum(weights) - (stats.norm.cdf(theta) + stats.norm.cdf(theta, scale=0.1)) / 2
+def kolmogorov(levels, weights):
+    """The distance of a weighted sample from a distribution, whose CDF there is `levels`."""
+    order = np.argsort(levels)
+    weights = np.asarray(weights)[order] / np.sum(weights)
+    gaps = np.cumsum(weights) - np.asarray(levels)[order]
     return max(gaps.max(), (weights - gaps).max())
+
+
+def mixture_error(theta, weights, observed=0.0):
+    """The Kolmogorov distance to the Gaussian mixture's exact posterior."""
+    points = np.append([-10, 10], theta)
+    masses = sum(stats.norm.cdf(points, observed, sd) for sd in (1, 0.1))
+    return kolmogorov((masses[2:] - masses[0]) / (masses[1] - masses[0]), weights)
 
 
 def toni(**options):

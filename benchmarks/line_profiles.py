@@ -48,6 +48,11 @@ def real():
     for name in ("sn_mean", "sn_median"):
         ratio = np.median(fits[f"{name}_error"] / fits.rv_error)
         print(f"  approximate error of {name} over that of rv, median: {ratio:.2f}")
+    bare = ccf.fit([ccf.Profile(each.velocity, each.flux) for each in fits.profiles])
+    ratios = np.percentile(bare.rv_error / fits.rv_error, [0, 50, 100]).round(2)
+    print(
+        f"  error of rv from the flux alone over that from the file: least, median, most {ratios}"
+    )
 
 
 def thesis():

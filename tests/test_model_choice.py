@@ -42,7 +42,7 @@ def test_a_far_model_does_not_spend_the_budget():
     models = {"far": normal(30.0, 1.0), "narrow": normal(0.0, 1.0)}
     with pytest.warns(jabc.JabcWarning, match="far came no closer"):
         choice = jabc.compare(KEY, models, 1.0, tolerance=0.1, max_simulations=10**6)
-    assert choice.probabilities["far"] < 1e-3
+    assert choice.probabilities["far"] < 1e-2
 
 
 def successes(trials, key, params):

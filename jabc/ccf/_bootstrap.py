@@ -21,8 +21,8 @@ def bootstrap(key: Any, profiles: Any, *, num_draws: int = 1000) -> Fits:
 
     Each draw is the CCF of the spectrum with Gaussian noise added to every pixel. Correlation is
     linear, so it is drawn from the covariance that the pixels give the CCF, which is the same
-    distribution. An error is itself uncertain by 1 / √(2 `num_draws`), and that of γ by 5 to
-    8% more where γ is within its error of 0.
+    distribution. An error is itself uncertain by 1 / √(2 `num_draws`), and that of γ by more
+    where γ is within its error of 0.
 
     Example:
         >>> import jax
@@ -33,7 +33,7 @@ def bootstrap(key: Any, profiles: Any, *, num_draws: int = 1000) -> Fits:
         >>> profile = ccf.correlate(wavelength, photons, [5005.0], np.linspace(-20, 20, 81))
         >>> fits = ccf.bootstrap(jax.random.key(0), profile)
         >>> print(f"{fits.rv[0]:.2f} ± {fits.rv_error[0]:.2f} km/s", fits.error_kind[0])
-        2.00 ± 0.03 km/s bootstrap
+        2.00 ± 0.02 km/s bootstrap
     """
     key = arguments.random_key(key)
     if isinstance(num_draws, bool) or not isinstance(num_draws, int | np.integer) or num_draws < 10:

@@ -80,7 +80,11 @@ def descend(batch: Batch, rows: Any, start: Array, tolerance: float = TOLERANCE)
     """The local least-squares optimum for each of `rows`, from its column of `start`."""
     here, sums = start.copy(), batch.sums(rows, start)
     solution = Solution(
-        start.copy(), sums.cost.copy(), sums.gram.copy(), sums.cusp.copy(), np.zeros(len(rows), bool)
+        start.copy(),
+        sums.cost.copy(),
+        sums.gram.copy(),
+        sums.cusp.copy(),
+        np.zeros(len(rows), bool),
     )
     active, damping = np.arange(len(rows)), np.zeros(len(rows))
     for count in range(_MAX_STEPS + 1):

@@ -20,6 +20,7 @@ from jabc.ccf._shapes import CUBIC
 _SMOOTH = 5.5
 _MIN_BAND = 8
 _MAX_DENSE = 400
+_COARSE = 8.0  # points in one sigma
 # On a grid that steps by a pixel, the power at low frequencies is this many times that at high.
 _MAX_RISE = 2.6
 
@@ -45,9 +46,10 @@ def _band_edges(length: int, points_per_sigma: Array) -> Any:
 
 
 def is_coarse(length: int, points_per_sigma: Array) -> Any:
-    """Whether the grid has no room for two bands above the line's own frequencies."""
-    first, middle, end = _band_edges(length, points_per_sigma)
-    return (end - middle < _MIN_BAND) & (first >= 5 + _MIN_BAND)
+    """Whether the grid has too few frequencies above the line's own to rule out correlation."""
+    return (points_per_sigma < _COARSE) & (
+        _band_edges(length, points_per_sigma)[0] >= 5 + _MIN_BAND
+    )
 
 
 def power(residuals: Array, points_per_sigma: Array) -> tuple[Array, Any]:
@@ -55,7 +57,7 @@ def power(residuals: Array, points_per_sigma: Array) -> tuple[Array, Any]:
 
     The residuals' own low frequencies hold the model's misfit, which in a good spectrum is many
     times the noise. So the power is measured in the two bands above them, and carried down.
-    A coarse grid has only the low ones to go by, and needs the skew normal's residuals.
+    A coarse grid may have only the low ones to go by, and needs the skew normal's residuals.
     """
     count, length = residuals.shape
     running = np.zeros((count, length + 1))

@@ -26,10 +26,12 @@ from jabc.samplers.api import pmc
 from jabc.workflows.comparable import naming, require_comparable
 
 # A model whose evidence is certainly this far below the best need not reach the tolerance.
-_NEGLIGIBLE, _MARGIN = math.log(1e-3), 1.0
+_NEGLIGIBLE, _NEGLIGIBLE_ON_A_BUDGET = math.log(1e-3), math.log(1e-2)
 _SETTLED, _MAX_HALVINGS = 0.01, 12
 # A tolerance that excludes less than this, in log evidence, lies between two distances that occur.
 _LEAST_FALL = 0.2
+# A tenth of that of `pmc`: a close contest is one whose data are in the tails of every model.
+_LEAST_ACCEPTANCE = stopping.AcceptanceRate(1e-4)
 
 
 def _is_above(posterior: Posterior, tolerance: Any) -> bool:
@@ -129,15 +131,17 @@ class _Runner:
         """Each to its own stop, on a part of the budget."""
         return {name: self._run(name, pmc, 0.3 / len(self._models)) for name in self._models}
 
-    def _reach(self, name: Any, tolerance: Any, hopeless: float) -> Posterior:
-        stop = stopping.Tolerance(tolerance) | stopping.AcceptanceRate() | _Outmatched(hopeless)
+    def _reach(self, name: Any, tolerance: Any, best: float) -> Posterior:
+        # With a margin for the error of the estimate.
+        outmatched = _Outmatched(best + _NEGLIGIBLE - 1)
+        stop = stopping.Tolerance(tolerance) | _LEAST_ACCEPTANCE | outmatched
         posterior = self._run(name, pmc, stop=stop)
         is_past = posterior.tolerance < tolerance * (1 - 1e-6)
         if np.any(is_past) and not _is_above(posterior, tolerance):
             # The first generation stepped past it, in some elements at least.
             steps = [np.maximum(each.tolerance, tolerance) for each in posterior.history]
             posterior = self._run(name, pmc, schedule=schedules.Fixed(steps))
-        if posterior.stop_reason == "max_simulations" and _is_above(posterior, tolerance):
+        if posterior.stop_reason == "max_simulations" and not _serves(posterior, tolerance, best):
             raise _Spent
         return posterior
 
@@ -149,7 +153,7 @@ class _Runner:
         for name in sorted(before, key=lambda each: _size(before[each])) or self._models:
             each = before.get(name)
             if each is None or not _serves(each, tolerance, best):
-                each = self._reach(name, tolerance, best + _NEGLIGIBLE - _MARGIN)
+                each = self._reach(name, tolerance, best)
             found[name] = each
             best = best if _is_above(each, tolerance) else max(best, _evidence(each))
         short = [each for each in found.values() if not _serves(each, tolerance, best)]
@@ -168,7 +172,9 @@ def _serves(posterior: Posterior, tolerance: Any, best: float) -> bool:
     """Whether it gives the evidence at this tolerance, or a bound that is good enough."""
     if not _is_above(posterior, tolerance):
         return bool(np.all(posterior.tolerance >= tolerance * (1 - 1e-6)))
-    return _is_floored(posterior) or _evidence(posterior) < best + _NEGLIGIBLE
+    is_spent = posterior.stop_reason == "max_simulations"
+    mark = best + (_NEGLIGIBLE_ON_A_BUDGET if is_spent else _NEGLIGIBLE)
+    return _is_floored(posterior) or _evidence(posterior) < mark
 
 
 def _change(old: ModelChoice, new: ModelChoice) -> float:
