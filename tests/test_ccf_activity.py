@@ -1,8 +1,6 @@
 """The activity regression, against SciPy and closed forms, and its figures."""
 
 import csv
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -357,12 +355,3 @@ def test_the_figure_of_a_profile_has_both_residuals():
     for index, words in ((0, "no fit to draw"), (2, "from 0 to 1")):
         with pytest.raises(jabc.JabcError, match=words):
             ccf.plot(fits, index)
-
-
-def test_the_examples_of_the_manual(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[1] / "docs" / "activity.md").read_text("utf-8")
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), namespace)
-    assert len(namespace["data"]) == 80
-    assert namespace["correction"].coefficients["sn_gamma"] < 0

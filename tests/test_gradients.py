@@ -1,7 +1,5 @@
 """Smooth and synthetic likelihoods, and kernel weights, against closed forms and differences."""
 
-import doctest
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,17 +13,10 @@ from scipy import stats
 from support import KEY, SIGMAS, add_noise, assert_evidence, assert_moments, gaussian
 
 import jabc
-from jabc.samplers import smooth
 
 # With bandwidth h, the Gaussian model's noise has variance 1 + h².
 BANDWIDTH, NOISE = 0.5, 1.25
 MANY = {"bandwidth": BANDWIDTH, "num_simulations": 20_000}
-
-
-def test_the_docstrings():
-    result = doctest.testmod(smooth)
-    assert result.attempted
-    assert not result.failed
 
 
 def test_values_and_slopes_are_the_gaussian_ones():

@@ -4,8 +4,6 @@ A learned density has an error of its own, which falls as one over the root of t
 near the data. The limits are about four times that, in units of the posterior's sd.
 """
 
-import doctest
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,6 @@ from scipy import stats
 from support import KEY, assert_moments, assert_same_draws, gaussian, kolmogorov_distance
 
 import jabc
-from jabc.recipe import api
 
 
 def scalar(simulator, prior=None):
@@ -53,10 +50,6 @@ def test_the_result_is_stored_and_drawn(fitted, tmp_path):
     assert (loaded.diagnostics, str(loaded)) == (fitted.diagnostics, str(fitted))
     assert loaded.plot_generations().axes
     assert loaded.plot_history().axes
-
-
-def test_the_docstring():
-    assert doctest.testmod(api) == (0, 4)
 
 
 def test_two_narrow_modes_keep_their_unequal_masses():

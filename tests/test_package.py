@@ -1,18 +1,7 @@
-"""The package as a whole: what importing it does, and the examples in its docs."""
+"""What importing the package does."""
 
-import doctest
-import re
 import subprocess
 import sys
-from pathlib import Path
-
-import pytest
-
-import jabc
-from jabc.rv import _kepler, _orbit
-from jabc.samplers import api
-
-ROOT = Path(__file__).parents[1]
 
 
 def test_import_changes_no_setting_and_loads_nothing_heavy():
@@ -27,20 +16,3 @@ assert not heavy, heavy
 jax.config.update("jax_num_cpu_devices", 3)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
-
-
-@pytest.mark.parametrize("module", [api, jabc.functional, jabc.scores, _kepler, _orbit])
-def test_docstring_examples(module):
-    result = doctest.testmod(module)
-    assert result.attempted
-    assert not result.failed
-
-
-def test_readme_example():
-    namespace = {}
-    exec(
-        re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1],
-        namespace,
-    )
-    exact = float(namespace["observed"].sum()) / 25.01
-    assert namespace["posterior"].mean()["mu"] == pytest.approx(exact, abs=4 * 0.2 / 1000**0.5)

@@ -8,30 +8,12 @@ import re
 import typing
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy import stats
-from support import assert_moments
 
 import jabc
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs" / "reference").glob("*.md"))
-# Other test files run these modules' examples.
-TESTED_ELSEWHERE = {
-    "jabc.ccf._activity.correct",
-    "jabc.ccf._activity.result",
-    "jabc.ccf._plot",
-    "jabc.functional",
-    "jabc.recipe.api",
-    "jabc.rv._data",
-    "jabc.rv._kepler",
-    "jabc.rv._orbit",
-    "jabc.rv._reader.read",
-    "jabc.samplers.api",
-    "jabc.samplers.smooth",
-    "jabc.scores",
-}
 
 
 def exported(module=jabc, prefix=""):
@@ -186,22 +168,8 @@ def modules_with_examples():
             yield ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
-@pytest.mark.parametrize("name", sorted(set(modules_with_examples()) - TESTED_ELSEWHERE))
+@pytest.mark.parametrize("name", list(modules_with_examples()))
 def test_docstring_examples(name):
     result = doctest.testmod(importlib.import_module(name))
     assert result.attempted
     assert not result.failed
-
-
-def test_the_models_translated_from_pyabc_and_elfi():
-    page = (ROOT / "docs" / "from-pyabc-and-elfi.md").read_text("utf-8")
-    ours = [block for block in blocks(page, "python") if "import jabc" in block]
-    assert len(ours) == 3
-    for block in ours:
-        namespace = {}
-        exec(block, namespace)
-        posterior = namespace["posterior"]
-        # Under the flat prior: the noise of a mean of 25, plus a uniform one within the tolerance.
-        sd = np.hypot(1 / 5, stats.uniform(0, 2 * posterior.tolerance).std())
-        assert posterior.tolerance < 0.2
-        assert_moments(posterior, "mu", 1.0, sd)

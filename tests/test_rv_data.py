@@ -1,6 +1,4 @@
 import dataclasses
-import doctest
-import importlib
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,10 +44,3 @@ def test_data_from_arrays():
 def test_data_refuses(change, cause):
     with pytest.raises(JabcError, match=cause):
         rv.Data(**{"time": TIME, "velocity": VELOCITY, "error": ERROR, **change})
-
-
-@pytest.mark.parametrize("name", [rv.Data.__module__, rv.read.__module__])
-def test_docstring_examples(name):
-    result = doctest.testmod(importlib.import_module(name))
-    assert result.attempted
-    assert not result.failed
