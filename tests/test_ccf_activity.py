@@ -355,3 +355,30 @@ def test_the_figure_of_a_profile_has_both_residuals():
     for index, words in ((0, "no fit to draw"), (2, "from 0 to 1")):
         with pytest.raises(jabc.JabcError, match=words):
             ccf.plot(fits, index)
+
+
+def test_markers_of_missing_values_in_a_third_of_the_rows_are_named():
+    table = star()
+    table["bis"][:20] = -99999
+    with pytest.warns(jabc.JabcWarning, match="leaves out 20 rows"):
+        found = ccf.correct(table)
+    np.testing.assert_allclose(slopes(found), least_squares(rows_of(table, slice(20, None))))
+
+
+def test_a_large_planet_that_spoils_the_correction_is_warned_of():
+    table = star() | {"rv_err (m/s)": np.ones(60)}
+    table["rv (m/s)"] += 10 * table["bis"]
+    assert not ccf.correct(table).warnings
+    table["rv (m/s)"] += 60 * np.sin(2 * np.pi * table["bjd"] / 3.1)
+    assert any("give its period" in each for each in ccf.correct(table).warnings)
+    assert not ccf.correct(table, periods=3.1).warnings
+
+
+def test_masks_are_kept_apart_and_drifts_survive_a_file(tmp_path):
+    labels = {"instrument": "HARPS", "drift": 0.5}
+    fits = ccf.fit(profiles(8, _mask="G2", **labels) + profiles(16, _mask="K5", **labels)[8:])
+    fits.to_csv(tmp_path / "fits.csv")
+    for source in (fits, tmp_path / "fits.csv"):
+        found = ccf.correct(source)
+        assert list(found.groups) == ["HARPS G2", "HARPS K5"]
+        np.testing.assert_allclose(found.velocity, fits.sn_median - 0.5)

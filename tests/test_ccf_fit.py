@@ -7,6 +7,7 @@ import profile_reference as reference
 import pytest
 from astropy import units
 from profile_reference import FWHM, line
+from scipy import special
 from support import SIGMAS, counting_compilations
 
 from jabc import JabcError, ccf
@@ -213,3 +214,28 @@ def test_the_table_keeps_names_as_text_and_numbers_in_full(tmp_path):
         fits.curves(1)
     with pytest.raises(JabcError, match="no column 'speed'"):
         fits["speed"]
+
+
+def with_errors(flux, sigma, count=300):
+    return ccf.fit(
+        [ccf.Profile(GRID, each, np.full(161, sigma)) for each in flux + sigma * noise(count)]
+    )
+
+
+def test_errors_allow_for_the_optimum_on_the_other_side_of_symmetry():
+    fits = with_errors(1 - 3 * special.voigt_profile(GRID, 2.7, 1), 2e-4)
+    assert np.abs(fits.sn_gamma).min() > 0.5 * fits.sn_gamma.std()
+    for name in ("sn_mean", "sn_median", "sn_gamma"):
+        ratio = np.sqrt(np.mean(fits[f"{name}_error"] ** 2)) / fits[name].std()
+        assert ratio == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("shape", ["skewed", "rotating"])
+def test_a_misfit_is_not_taken_for_noise(shape):
+    if shape == "skewed":
+        fits = with_errors(line(GRID, 1, 0.4, 1, 3, 0.9), 2e-3)
+    else:
+        limb = np.linspace(-1, 1, 201)
+        rotated = np.exp(-((GRID[:, None] - 8 * limb) ** 2) / 2) @ np.sqrt(1 - limb**2)
+        fits = with_errors(1 - 0.1 * rotated / rotated.max(), 5e-4)
+    assert np.median(fits.rv_error) / fits.rv.std() == pytest.approx(1, abs=0.3)

@@ -71,6 +71,7 @@ TEXTS = {
     "m/s": text("{v},{f}", "velocity (m/s),flux\n", 1000).encode(),
     "m/s in a comment": text("{v} {f}", "# The velocities are in m/s\n", 1000).encode(),
     "another m/s": text("{v} {f}", "# The RV drift is 0.3 m/s\n").encode(),
+    "an error in m/s": text("{v} {f}", "# RV error (m/s): 0.8\n# RV [m/s] = 31\n").encode(),
     "spreadsheet": text("{v};{f}\r", "v [km/s];flux\r\n").replace(".", ",").encode("utf-16"),
     "gzip": gzip.compress(text("{v} {f}").encode(), mtime=0),
 }
@@ -82,6 +83,11 @@ def test_text_in_any_form(tmp_path, form):
     profile = ccf.read(tmp_path / "a")
     np.testing.assert_allclose([profile.velocity, profile.flux], [GRID, FLUX], rtol=1e-14)
     assert profile.error is None
+
+
+def test_a_comment_dates_a_text_profile(tmp_path):
+    (tmp_path / "a").write_text(text("{v} {f}", "# BJD = 2460000.125\n"))
+    assert ccf.read(tmp_path / "a").bjd == 2460000.125
 
 
 def test_a_third_column_holds_errors(tmp_path):
@@ -103,6 +109,9 @@ UNUSABLE = {
     "time series": (text("{v},{f}", "BJD,RV\n").encode(), "not a line profile"),
     "one column": (text("{f}").encode(), "not a line profile"),
     "unstated m/s": (text("{v} {f}", scale=1000).encode(), "If they are in m/s"),
+    "two fluxes": (text("{v},{f},1", "rv,ccf,ccf_norm\n").encode(), "Name those columns"),
+    "pixels": (text("{v},{f}", "pixel,flux\n").encode(), "not a line profile"),
+    "a short grid": (text("{v} {f}", scale=0.002).encode(), "spans only 0.08 km/s"),
     "wavelengths": (text("{v},{f}", "x (nm),flux\n").encode(), "in 'nm'"),
 }
 

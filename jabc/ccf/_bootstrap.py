@@ -70,6 +70,8 @@ def bootstrap(key: Any, profiles: Any, *, num_draws: int = 1000) -> Fits:
         for row, values in enumerate(draws.values):
             kept = values[np.isfinite(values)]
             is_enough = len(kept) >= (1 - _MAX_FAILED) * num_draws
-            measured.errors[row, index] = kept.std(ddof=1) if is_enough else np.nan
+            # About the fit, not their own mean: a few draws at a rival optimum then count fully.
+            gaps = kept - measured.values[row, index]
+            measured.errors[row, index] = np.sqrt(np.mean(gaps**2)) if is_enough else np.nan
     measured.errors[np.isnan(measured.values)] = np.nan
     return Fits(labels(inputs, inputs), measured, inputs.__getitem__, "bootstrap")

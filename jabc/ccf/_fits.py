@@ -129,16 +129,28 @@ class Fits:
             grid, flux = profile.velocity[None, order], profile.flux[None, order]
             return levels, _bisector.bisector(grid, flux, line[:4, None], levels)[:, 0]
 
+    def _table(self) -> dict[str, NDArray[Any]]:
+        """The columns, and what `correct` needs of the profiles."""
+        profiles = self.profiles
+        return self._columns | {
+            "instrument": np.array([each.instrument if each else "" for each in profiles]),
+            "mask": np.array([each._mask if each else "" for each in profiles]),
+            "drift": np.array([each.drift if each else np.nan for each in profiles]),
+        }
+
     def to_csv(self, path: Any) -> None:
-        """Write every column, in UTF-8 and at full precision. NaN is an empty cell."""
-        path = files.check_writable(path)
+        """Write every column, with each profile's instrument, mask and drift, for `correct`.
+
+        It is in UTF-8 and at full precision. NaN is an empty cell.
+        """
+        path, table = files.check_writable(path), self._table()
         columns = [
             [names.for_spreadsheet(each) for each in column.tolist()]
             if column.dtype.kind == "U"
             else [None if each != each else each for each in column.tolist()]
-            for column in self._columns.values()
+            for column in table.values()
         ]
-        lines = [",".join(self._columns)]
+        lines = [",".join(table)]
         lines += [",".join(map(_cell, row)) for row in zip(*columns, strict=True)]
         files.write_atomically(path, "".join(f"{line}\n" for line in lines).encode())
 

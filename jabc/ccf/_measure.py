@@ -18,7 +18,7 @@ _MIN_POINTS = 8
 _DETECTION = 32.0
 # Out to where a Gaussian has a tenth of its depth, which the bisector needs.
 _MIN_REACH = 2.17
-_MAX_MISFIT = 0.1
+_MAX_MISFIT, _MISFIT_RATIO = 0.1, 10
 # A bad point is this far off, as a share of the line's depth and in the other points' scatter.
 _SPIKE_DEPTH, _SPIKE_SIGMAS = 0.25, 7.0
 
@@ -147,13 +147,14 @@ def _measure_scaled(
     grid, flux, error, residuals = (_take(each, rows) for each in (grid, flux, error, residuals))
     line, variation, zero = normal.parameters, variation[rows], zero[rows]
     tilt = _search.first_order_skewness(grid, residuals, line)
-    skewed = _search.skew_normal(batch, rows, line, tilt, variation)
+    skewed, rival = _search.skew_normal(batch, rows, line, tilt, variation)
     resolution = line[3] * (length - 1) / 2
-    left = residuals
-    if error is None and (coarse := _noise.is_coarse(length, resolution)).any():
+    # The Gaussian's residuals are at hand, and mostly serve as well as the skew normal's.
+    left, is_misfit = residuals, skewed.cost < normal.cost / _MISFIT_RATIO
+    if (redone := is_misfit | (_noise.is_coarse(length, resolution) & (error is None))).any():
         left = residuals.copy()
-        models = _shapes.curve(batch.velocity[rows[coarse]], skewed.parameters[:, coarse])
-        left[coarse] = flux[coarse] - models
+        models = _shapes.curve(batch.velocity[rows[redone]], skewed.parameters[:, redone])
+        left[redone] = flux[redone] - models
     variance = _variance(flux, left, error, redundancy[rows], zero, resolution)
     noise = variance.sum(axis=1)
     at_limit = np.abs(skewed.parameters[4]) > _shapes.MAX_SKEWNESS - 1e-9
@@ -174,6 +175,13 @@ def _measure_scaled(
     for solution in (normal, skewed):
         scatter = weighted.sums(np.arange(len(rows)), solution.parameters).gram
         numbers |= _indicators(solution.parameters, _noise.covariance(solution, scatter), zero)
+    if len(torn := np.flatnonzero(np.isfinite(rival[4]))):
+        fitted = batch.velocity[rows[torn]], flux[torn], variance[torn], skewed.parameters[:, torn]
+        chance = np.nan_to_num(_noise.chance_of_rival(*fitted, rival[:, torn]))
+        blank = np.zeros((5, 5, len(torn)))
+        for name, (other, _) in _indicators(rival[:, torn], blank, zero[torn]).items():
+            own, spread = numbers[name]
+            spread[torn] = np.sqrt(spread[torn] ** 2 + chance * (other - own[torn]) ** 2)
     values, errors = np.array([numbers[name] for name in FITTED]).swapaxes(0, 1)
     errors[np.isnan(values)] = np.nan
     parameters = np.concatenate([line, skewed.parameters])
@@ -205,7 +213,8 @@ def _variance(
         return shape * _noise.power(residuals / np.sqrt(shape), resolution)[0][:, None]
     if np.isnan(known).any():
         level, correlated = _noise.power(residuals / error, resolution)
-        known = np.where(np.isnan(known), np.where(correlated, np.maximum(level, 1), 1), known)
+        level = np.clip(level, 1, _noise.most_redundancy(residuals / error))
+        known = np.where(np.isnan(known), np.where(correlated, level, 1), known)
     return error**2 * known[:, None]
 
 

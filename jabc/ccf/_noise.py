@@ -14,7 +14,7 @@ import numpy as np
 from jabc.ccf._bisector import BOTTOM, TOP
 from jabc.ccf._descent import MIN_CURVATURE, Solution, eliminate, substitute
 from jabc.ccf._profile import Array
-from jabc.ccf._shapes import CUBIC
+from jabc.ccf._shapes import CUBIC, curve
 
 # Above this frequency, in radians for each sigma, a smooth line leaves nothing in the residuals.
 _SMOOTH = 5.5
@@ -23,6 +23,7 @@ _MAX_DENSE = 400
 _COARSE = 8.0  # points in one sigma
 # On a grid that steps by a pixel, the power at low frequencies is this many times that at high.
 _MAX_RISE = 2.6
+_ROUGH = 0.6
 
 
 @functools.lru_cache(8)
@@ -77,6 +78,26 @@ def power(residuals: Array, points_per_sigma: Array) -> tuple[Array, Any]:
     lowest = np.minimum(running[np.arange(count), first] / (first - 5), _MAX_RISE * level)
     level = np.where(is_coarse(length, points_per_sigma), lowest, level)
     return np.where(correlated, low * np.exp(lift), level), correlated
+
+
+def most_redundancy(residuals: Array) -> Array:
+    """How many points can share their noise, given residuals in units of the errors.
+
+    Second differences hold little of a model's misfit. Of noise that is smooth over n points,
+    they keep a share of about (1.5 / n)³.
+    """
+    roughness = np.mean(np.diff(residuals, 2) ** 2, axis=1) / 6
+    return np.where(roughness < _ROUGH, 2 / np.cbrt(roughness), 1)
+
+
+def chance_of_rival(
+    velocity: Array, flux: Array, variance: Array, best: Array, rival: Array
+) -> Array:
+    """That fresh noise would make the rival optimum the better fit."""
+    own, other = (flux - curve(velocity, each) for each in (best, rival))
+    lead = np.vecdot(other, other) - np.vecdot(own, own)
+    scatter = 2 * np.sqrt(np.vecdot(variance, (own - other) ** 2))
+    return np.array([math.erfc(each) / 2 for each in lead / scatter / math.sqrt(2)])
 
 
 def covariance(solution: Solution, scatter: Array) -> Array:

@@ -107,6 +107,7 @@ def _profile(units: Any, name: str) -> Profile:
         object=str(_value(header, "OBJECT", "ESO OBS TARG NAME")).strip(),
         instrument=str(_value(header, "INSTRUME")).strip(),
         drift=drift,
+        _mask=str(_value(header, "ESO DRS CCF MASK", "ESO QC CCF MASK")).strip(),
         _redundancy=redundancy,
     )
 

@@ -19,7 +19,7 @@ def as_numbers(values: Any, name: str) -> Array:
         if np.iscomplexobj(values) or values is None:
             raise TypeError
         if isinstance(values, np.ma.MaskedArray):
-            values = np.ma.filled(values.astype(np.float64), np.nan)
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
         return np.array(values, np.float64)
     except (TypeError, ValueError):
         raise JabcError(f"{name} must be an array of real numbers, not {values!r:.60}.") from None
@@ -65,6 +65,8 @@ class Profile:
     object: str = ""
     instrument: str = ""
     drift: float = math.nan
+    # The pipeline's name for its list of lines. Each has its own zero point.
+    _mask: str = field(default="", kw_only=True)
     # The sum of a point's correlations with itself and its neighbours, where it is known.
     _redundancy: float = field(default=math.nan, kw_only=True)
     # The covariance of the points, where the spectrum behind them is known.

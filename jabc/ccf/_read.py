@@ -20,6 +20,8 @@ _MAX_BYTES = 100_000_000
 _FITS_START = b"SIMPLE  ="
 # A grid in km/s never reaches this far: it is a wavelength, a date, or in m/s.
 _MAX_VELOCITY = 3000.0
+# Nor is it this short: no star's line is so narrow.
+_MIN_SPAN = 2.0
 _UNIT = re.compile(r"(?<![a-z])([kc]?)m(?: ?/ ?s(?:ec)?|[ ._*]?s(?:\^?\{?[-−]1|⁻¹)|_?p?s)(?![a-z])")
 _IN_KM_PER_S = {"k": 1.0, "": 1e-3, "c": 1e-5}
 _ROLES = {
@@ -27,13 +29,16 @@ _ROLES = {
     "velocity": re.compile(r"vel|^rv|^v(rad|r)?($|[^a-z])|^lag"),
     "flux": re.compile(r"flux|ccf|prof|inten|count"),
 }
-_TIME = re.compile(r"^([bhmr]?jd|time|date|epoch|wave|lambda)")
+_NO_GRID = re.compile(r"^([bhmr]?jd|time|date|epoch|wave|lambda|wl|pix|index|chan)")
+_OF_ANOTHER_NUMBER = re.compile(r"err|drift|noise|precis|uncert|accura|[:=]\s*[-+±]?\.?\d")
+_BJD = re.compile(r"\bbjd\w*\W+(24\d{5}(?:\.\d*)?)(?![\w,])", re.I)
 
 
 def read(path: Any) -> Profile:
     """Read a HARPS or ESPRESSO pipeline CCF, or a text file of velocity, flux and perhaps error.
 
-    Any of them may be gzipped. Text is in km/s unless its header says m/s.
+    Any of them may be gzipped. Text is in km/s unless its header says m/s, and is dated by a
+    comment such as "# BJD = 2460000.5".
 
     Example:
         >>> import pathlib, tempfile
@@ -85,7 +90,9 @@ def _columns(table: Table, name: str) -> list[int]:
             found[role].append(index)
     if len(found["velocity"]) == len(found["flux"]) == 1 and len(found["error"]) <= 1:
         return found["velocity"] + found["flux"] + found["error"]
-    if len(table.names) not in (2, 3) or _TIME.match(table.names[0].lower()):
+    # A third column that has a name must have that of an error.
+    has_errors = len(table.names) == 3 and (found["error"] == [2] or not table.names[2])
+    if not (len(table.names) == 2 or has_errors) or _NO_GRID.match(table.names[0].lower()):
         raise JabcError(
             f"{name} is not a line profile: it needs a column of velocities, one of fluxes and"
             f" perhaps one of errors, but has {len(table.names)}"
@@ -111,6 +118,8 @@ def _scale(table: Table, column: int, name: str) -> float | None:
         for match in _UNIT.finditer(comment)
         if not re.search(r"\d\W*$", comment[: match.start()])
         and re.search(r"vel|rv|unit|grid|\bv\b", comment)
+        and not _OF_ANOTHER_NUMBER.search(comment[: match.start()])
+        and not _OF_ANOTHER_NUMBER.match(comment[match.end() :].lstrip(" )]"))
     }
     if len(prefixes) > 1:
         raise JabcError(
@@ -130,7 +139,15 @@ def _from_table(table: Table, name: str) -> Profile:
             f" {np.nanmax(np.abs(velocity)):g}. If they are in m/s, head the column"
             " 'velocity (m/s)'."
         )
+    velocity = velocity * (scale or 1.0)
+    if len(velocity) and 0 < (span := np.ptp(velocity)) < _MIN_SPAN:
+        raise JabcError(
+            f"{name} is not a line profile: its grid spans only {span:.2g} km/s. If its numbers"
+            " are velocities in km/s, head the column 'velocity (km/s)'."
+        )
+    dates = {float(each) for comment in table.comments for each in _BJD.findall(comment)}
     order = np.argsort(velocity, kind="stable")
     has_errors = len(columns) == 3 and not np.isnan(table[columns[2]]).all()
     error = table[columns[2]][order] if has_errors else None
-    return Profile(velocity[order] * (scale or 1.0), table[columns[1]][order], error, file=name)
+    bjd = dates.pop() if len(dates) == 1 else np.nan
+    return Profile(velocity[order], table[columns[1]][order], error, bjd, name)

@@ -68,17 +68,25 @@ def _skewed(normal: Array, gamma: Any) -> Array:
     )
 
 
-def skew_normal(batch: Batch, rows: Any, normal: Array, tilt: Array, variation: Array) -> Solution:
-    """`normal` is the Gaussian fit of `rows`, and `tilt` their skewness to first order."""
+def skew_normal(
+    batch: Batch, rows: Any, normal: Array, tilt: Array, variation: Array
+) -> tuple[Solution, Array]:
+    """The best fit, and the parameters of any optimum on the other side of γ = 0, or NaN.
+
+    `normal` is the Gaussian fit of `rows`, and `tilt` their skewness to first order.
+    """
     best = descend(batch, rows, _skewed(normal, np.clip(tilt, -0.8, 0.8)))
-    gamma = best.parameters[4].copy()
+    first, second = best.parameters.copy(), np.full_like(best.parameters, np.nan)
+    gamma = first[4]
     rough = ~(best.converged & (best.cost < _CLEAN * variation) & (np.abs(gamma) < _STEEP))
     # Heavy wings reward skewness of either sign, which leaves an optimum on each side of 0. They
     # show as a γ that the profile's asymmetry does not account for.
     two_sided = (best.cusp < 0) & ~(gamma * tilt > gamma**2 / 2)
     if len(chosen := np.flatnonzero(two_sided | rough)):
         start = _skewed(normal[:, chosen], -gamma[chosen])
-        best.improve(chosen, descend(batch, rows[chosen], start))
+        mirrored = descend(batch, rows[chosen], start)
+        second[:, chosen] = np.where(mirrored.converged, mirrored.parameters, np.nan)
+        best.improve(chosen, mirrored)
     if len(chosen := np.flatnonzero(rough)):
         for size in _SKEWED_STARTS:
             for sign in (1, -1):
@@ -92,7 +100,8 @@ def skew_normal(batch: Batch, rows: Any, normal: Array, tilt: Array, variation: 
             start[2] += shift * step
             start[4] = np.copysign(size, found[4])
             best.improve(chosen, descend(batch, rows[chosen], start))
-    return best
+    rival = np.where(gamma * best.parameters[4] < 0, first, second)
+    return best, np.where(rival[4] * best.parameters[4] < 0, rival, np.nan)
 
 
 def first_order_skewness(velocity: Array, residuals: Array, normal: Array) -> Array:

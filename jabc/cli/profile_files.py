@@ -12,7 +12,6 @@ import numpy as np
 
 from jabc import JabcError
 from jabc.ccf import Correction, Fits
-from jabc.ccf._activity.columns import tabulated
 from jabc.ccf._activity.result import write_csv
 from jabc.cli import destinations
 from jabc.cli.destinations import FIGURES, TABLES, Job
@@ -48,7 +47,7 @@ def expanded(patterns: Sequence[str]) -> list[str]:
 
 
 def _write_table(outcome: Outcome, path: Path) -> None:
-    columns: dict[str, np.ndarray] = {} if outcome.fits is None else tabulated(outcome.fits)
+    columns: dict[str, np.ndarray] = {} if outcome.fits is None else outcome.fits._table()
     if (correction := outcome.correction) is not None:
         unit = f" ({correction.unit})" * bool(correction.unit)
         if not columns:

@@ -3,7 +3,6 @@
 from typing import Any
 
 from jabc.ccf import Correction, Fits
-from jabc.ccf._activity.columns import tabulated
 from jabc.ccf._activity.regression import Regression
 from jabc.cli.output import plain
 
@@ -17,7 +16,7 @@ def _texts(values: Any) -> list[str | None]:
 
 
 def of_fits(fits: Fits) -> list[dict[str, Any]]:
-    columns = tabulated(fits).items()
+    columns = fits._table().items()
     return _records({name: _texts(c) if c.dtype.kind == "U" else plain(c) for name, c in columns})
 
 

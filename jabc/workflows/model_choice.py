@@ -277,5 +277,5 @@ def compare(
         ) from None
     choice.num_simulations = runner.num_simulations
     for message in choice._warnings():
-        warnings.warn(message.removeprefix("Warning: "), JabcWarning, stacklevel=2)
+        warnings.warn(message.removeprefix("Warning").lstrip(": "), JabcWarning, stacklevel=2)
     return choice

@@ -120,15 +120,6 @@ def _of_mapping(mapping: Any, source: str = "the columns given") -> Columns:
     return Columns(source, [name for name, _ in parts], stated, numbers, text, places)
 
 
-def tabulated(fits: Fits) -> dict[str, np.ndarray]:
-    """Their columns, and those of the profiles that the regression needs."""
-    return {
-        **fits._columns,
-        "instrument": np.array([each.instrument if each else "" for each in fits.profiles]),
-        "drift": np.array([each.drift if each else np.nan for each in fits.profiles]),
-    }
-
-
 def _with_fit_units(found: Columns) -> Columns:
     """jabc's own table of fits states no units, in memory or on disk."""
     if not found.holds_fits:
@@ -146,7 +137,7 @@ def of(source: Any) -> Columns:
     if isinstance(source, Table):
         return _with_fit_units(_of_table(source))
     if isinstance(source, Fits):
-        found = _with_fit_units(_of_mapping(tabulated(source), "the fits"))
+        found = _with_fit_units(_of_mapping(source._table(), "the fits"))
         pairs = zip(source.file, found.places, strict=True)
         return found._replace(places=["" if file else place for file, place in pairs])
     if hasattr(source, "keys"):

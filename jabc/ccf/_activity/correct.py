@@ -96,15 +96,18 @@ def _correction(
     time, cautions, notes = series.time.values, [], list(series.notes)
     (corrected, error), known = np.full((2, 2, len(time)), np.nan)
     is_kept = (problem == "") | (problem == screening.NOT_IN_FIT)
+    stated = series.velocity.error
     for label, solution in solutions.items():
         rows, used = np.flatnonzero((group == label) & is_kept), (group == label) & (problem == "")
         activity = (series.design[rows] - solution.centre) @ solution.slopes
         corrected[rows] = series.velocity.values[rows] - activity
-        error[rows] = _errors(series, rows, solution, _noise(time[used], solution.residuals))
+        noise = _noise(time[used], solution.residuals)
+        error[rows] = _errors(series, rows, solution, noise)
+        if stated is not None:
+            noise = float(np.median(np.nan_to_num(stated[used], nan=noise)))
         known[:, rows] = solution.amplitudes @ signals.columns(time[rows], time[used]).T
         prefix = f"{printable(label)}: " * (len(solutions) > 1)
-        cautions += [prefix + doubt for doubt in doubts.about(solution, time[used])]
-    stated = series.velocity.error
+        cautions += [prefix + doubt for doubt in doubts.about(solution, time[used], noise)]
     if count := int(is_kept.sum() if stated is None else np.isnan(stated[is_kept]).sum()):
         notes.append(
             f"Where no error is given ({report.rows(count)}), it is estimated from the scatter"

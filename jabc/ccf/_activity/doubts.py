@@ -7,7 +7,7 @@ import numpy as np
 
 from jabc.ccf._activity.regression import Solution, share_explained
 
-_LEVEL = 0.05
+_LEVEL, _MAX_ADDED = 0.05, 3
 _MAX_INFLATION, _MAX_CHANCE_SHARE, _MAX_TREND_SHARE = 25, 0.1, 0.25
 
 
@@ -32,7 +32,8 @@ def _in_time(solution: Solution, time: np.ndarray) -> Iterator[str]:
         )
 
 
-def about(solution: Solution, time: np.ndarray) -> Iterator[str]:
+def about(solution: Solution, time: np.ndarray, noise: float) -> Iterator[str]:
+    """`noise` is the usual error of one velocity."""
     fit = solution.regression
     if fit.p_value > _LEVEL:
         yield (
@@ -41,6 +42,12 @@ def about(solution: Solution, time: np.ndarray) -> Iterator[str]:
         )
     if (share := len(solution.slopes) / (fit.num_rows - 1)) > _MAX_CHANCE_SHARE:
         yield f"With {fit.num_rows} rows, the correction takes about {share:.0%} of any planet."
+    added = solution.residuals.std() * math.sqrt(share)
+    if added > _MAX_ADDED * noise and fit.p_value <= _LEVEL:
+        yield (
+            f"So much scatter is left that chance alone moves the correction by {added / noise:.0f}"
+            " times the velocities' error. If it is a planet's, give its period."
+        )
     if solution.inflation > _MAX_INFLATION:
         yield "The terms are nearly collinear, so the single coefficients mean little."
     if np.isfinite(time).all() and solution.residuals.any():

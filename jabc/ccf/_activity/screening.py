@@ -15,6 +15,8 @@ _MAX_LISTED = 5
 # In robust standard deviations. No orbit with rows at all phases comes near the second.
 _FAR, _BEYOND_PLANETS = 6, 50
 _MIN_ROWS_TO_JUDGE = 5
+# Of one deviation over the next smaller. Beyond the second, the smaller is only rounding.
+_LEAP, _ROUNDING = 100, 1e10
 # New fibres change both the zero point and the profile. The date, and the names before and after.
 _UPGRADES = {
     "harps": (_HARPS_UPGRADE, "HARPS03", "HARPS15"),
@@ -70,6 +72,10 @@ def _instruments(series: Series, is_usable: np.ndarray) -> np.ndarray:
         if is_old.any() and is_new.any():
             names[is_old], names[is_new] = old, new
     names[names == ""] = "default"
+    for name in set(names[is_usable]):
+        rows = is_usable & (names == name)
+        if len(set(series.mask[rows])) > 1:
+            names[rows] = [f"{name} {mask}".strip() for mask in series.mask[rows]]
     return names
 
 
@@ -95,10 +101,14 @@ def groups(
 def _distance(values: np.ndarray) -> np.ndarray:
     """From the median, in standard deviations that a fifth of the rows cannot spoil.
 
-    The median deviation would be too narrow: a spot is out of sight for half of the time.
+    The median deviation would be too narrow: a spot is out of sight for half of the time. More
+    rows may lie beyond a leap, as where -99999 marks a missing value.
     """
     deviation = np.abs(values - np.median(values))
-    scale = np.quantile(deviation, 0.8, method="lower") / 1.2816
+    outer = np.sort(deviation)[len(values) // 2 :]
+    leaps = (outer[1:] > _LEAP * outer[:-1]) & (outer[1:] < _ROUNDING * outer[:-1])
+    edge = outer[:-1][leaps].min(initial=np.inf)
+    scale = np.quantile(deviation[deviation <= edge], 0.8, method="lower") / 1.2816
     return deviation / scale if scale > 0 else np.zeros_like(deviation)
 
 

@@ -42,6 +42,7 @@ class Series(NamedTuple):
     problem: np.ndarray
     star: np.ndarray
     instrument: np.ndarray
+    mask: np.ndarray
     notes: tuple[str, ...]
 
     @property
@@ -243,5 +244,6 @@ def select(
         columns.text_matching("problem"),
         columns.text_matching("(?:object|obj|star|target)(?:name|id)?"),
         columns.text_matching("(?:ins|inst|instrument|tel|telescope|spectrograph)(?:name)?"),
+        columns.text_matching("ccfmask|mask" if columns.holds_fits else "ccfmask"),
         tuple(notes),
     )
