@@ -109,3 +109,14 @@ def test_fits_that_fail_are_reported_and_forbid_a_pass():
     assert "Too large." in found.verdict
     with pytest.raises(jabc.JabcError, match="must return a Posterior"):
         jabc.calibrate(KEY, gaussian(), lambda *arguments: None)
+
+
+@pytest.mark.parametrize("failure", [np.nan, np.inf])
+def test_failed_simulations_are_counted_and_bias_nothing(failure):
+    def flaky(key, params):
+        noise, coin = jax.random.normal(key, (2,))
+        return jnp.where(coin > 1, failure, params["theta"] + noise)
+
+    found = jabc.calibrate(KEY, jabc.Model(gaussian().prior, flaky), exact())
+    assert found.passed
+    assert found.num_failed == pytest.approx(500 * stats.norm.sf(1), abs=33)

@@ -216,3 +216,15 @@ def test_mistakes_are_named():
     on_host = jabc.Model(gaussian().prior, jabc.HostSimulator(lambda rng, params: 0.0))
     with pytest.raises(jabc.JabcError, match="JAX can compile"):
         jabc.smooth_rejection(KEY, on_host, 1.0, **MANY)
+
+
+def test_a_plain_call_reports_failures_and_a_low_ess():
+    model = jabc.Model(gaussian().prior, lambda key, params: jnp.sqrt(add_noise(key, params)))
+    with pytest.warns(jabc.JabcWarning, match="simulations failed"):
+        sample = jabc.smooth_rejection(KEY, model, 1.0, **MANY)
+    assert sample.num_failed == pytest.approx(10_000, abs=SIGMAS * 5000**0.5)
+    with pytest.warns(jabc.JabcWarning, match="effective sample size is low"):
+        jabc.smooth_rejection(KEY, gaussian(), 30.0, **MANY)
+    broken = jabc.Model(gaussian().prior, lambda key, params: jnp.nan * params["theta"])
+    with pytest.raises(jabc.JabcError, match="All 20,000"):
+        jabc.smooth_rejection(KEY, broken, 1.0, **MANY)

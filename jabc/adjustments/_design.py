@@ -5,13 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jabc.core.statistics import quantile
+
 # In spreads: where a heavy tail starts to be drawn in, and how far beyond the last is outside.
 _REACH, _MARGIN = 4.0, 0.5
 _ROWS_PER_DIRECTION = 10
-
-
-def quantile(values: np.ndarray, weights: np.ndarray, levels: float | list[float]) -> np.ndarray:
-    return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
 
 
 def rounding(summaries: np.ndarray) -> np.ndarray:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jabc.adjustments import _modes
-from jabc.adjustments._design import Design, quantile, rounding
+from jabc.adjustments._design import Design, rounding
 from jabc.core.errors import JabcError, JabcWarning
 from jabc.core.learners import Adjustment
+from jabc.core.statistics import effective_size, quantile
 from jabc.learning.ridge import Line, Ridge, whitening
 
 _FEWEST_PARTICLES = 10
@@ -57,10 +58,10 @@ class Linear(Adjustment):
         weights = weights / weights.sum()
         is_sound = np.isfinite(np.column_stack([coordinates, summaries])).all(axis=1)
         rows = np.flatnonzero(is_sound & (weights > 0))
-        if _effective_size(weights[rows]) < _FEWEST_PARTICLES:
+        if effective_size(weights[rows]) < _FEWEST_PARTICLES:
             return coordinates, weights
         is_exact = np.all(np.abs(summaries - observed) <= rounding(summaries[rows]), axis=1)
-        if _effective_size(weights[is_exact]) >= _effective_size(weights) / 2:
+        if effective_size(weights[is_exact]) >= effective_size(weights) / 2:
             return coordinates, weights * is_exact / weights[is_exact].sum()
         design = Design.of(summaries[rows], weights[rows], observed)
         local = weights[rows] * design.kernel(weights[rows])
@@ -87,7 +88,7 @@ class Linear(Adjustment):
         depth: int,
     ) -> _Adjusted:
         weights = weights / weights.sum()
-        if _effective_size(weights) < _FEWEST_PARTICLES:
+        if effective_size(weights) < _FEWEST_PARTICLES:
             return _Adjusted(points, weights, 0.0)
         design = Design.of(summaries, weights, observed)
         ridge = Ridge(design.rows, weights)
@@ -147,10 +148,6 @@ def _unbend(
     return line.at(target) + bend.at(rows[-1]), bend.residuals
 
 
-def _effective_size(weights: np.ndarray) -> float:
-    return float(1 / np.sum((weights / weights.sum()) ** 2)) if weights.any() else 0.0
-
-
 def _rescale(residuals: np.ndarray, design: Design, ridge: Ridge) -> np.ndarray:
     # Stretching correlated coordinates one by one would thicken a narrow ridge.
     white = whitening(residuals, ridge.weights)
@@ -173,7 +170,7 @@ def _share_at_target(side: np.ndarray, design: Design, ridge: Ridge) -> float:
     spread = np.sqrt(weights @ predictor**2)
     rows = np.column_stack([np.ones(len(side)), predictor / spread])
     # Keeps the fit finite where the summaries decide the side.
-    penalty = np.diag([1e-3, 0.02]) / _effective_size(weights)
+    penalty = np.diag([1e-3, 0.02]) / effective_size(weights)
     coefficients = np.array([np.log(share / (1 - share)), 0])
     for _ in range(60):
         chances = _logistic(rows @ coefficients)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jabc.adjustments._design import Design, quantile
+from jabc.adjustments._design import Design
+from jabc.core.statistics import quantile
 from jabc.learning.ridge import Ridge, whitening
 
 _NUM_BINS, _WINDOWS = 192, (3, 7, 15, 31, 63)

@@ -8,12 +8,17 @@ import numpy as np
 from jabc.ccf._fit import as_list, labels, measure_profiles
 from jabc.ccf._fits import Fits
 from jabc.ccf._measure import measure
-from jabc.ccf._profile import Profile
+from jabc.ccf._profile import Array, Profile
 from jabc.core import arguments
 from jabc.core.errors import JabcError
 
 # Leaving out more of the draws than this would understate the scatter.
 _MAX_FAILED = 0.05
+
+
+def _scatter(draws: Array) -> float:
+    """About the median, so that the draws at a rival optimum count with their whole distance."""
+    return float(np.sqrt(np.mean((draws - np.median(draws)) ** 2)))
 
 
 def bootstrap(key: Any, profiles: Any, *, num_draws: int = 1000) -> Fits:
@@ -70,8 +75,6 @@ def bootstrap(key: Any, profiles: Any, *, num_draws: int = 1000) -> Fits:
         for row, values in enumerate(draws.values):
             kept = values[np.isfinite(values)]
             is_enough = len(kept) >= (1 - _MAX_FAILED) * num_draws
-            # About the fit, not their own mean: a few draws at a rival optimum then count fully.
-            gaps = kept - measured.values[row, index]
-            measured.errors[row, index] = np.sqrt(np.mean(gaps**2)) if is_enough else np.nan
+            measured.errors[row, index] = _scatter(kept) if is_enough else np.nan
     measured.errors[np.isnan(measured.values)] = np.nan
     return Fits(labels(inputs, inputs), measured, inputs.__getitem__, "bootstrap")

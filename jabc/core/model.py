@@ -144,17 +144,17 @@ def whole(data: Any) -> Any:
     return data
 
 
-def _flatten(tree: Any) -> Array:
+def flatten(tree: Any) -> Array:
     return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
 
 
 def as_features(simulated: Any, observed: Any) -> Array:
     """In place of a distance, it makes a back end return the flattened summaries."""
-    return _flatten(simulated)
+    return flatten(simulated)
 
 
 def euclidean(simulated: Any, observed: Any) -> Array:
-    gaps = jnp.abs(_flatten(simulated) - _flatten(observed))
+    gaps = jnp.abs(flatten(simulated) - flatten(observed))
     if gaps.size == 1:
         return gaps[0]
     # Unscaled squares leave float32's range beyond 1e19 and below 1e-19.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jabc.core.statistics import effective_size
 from jabc.learning import network, training
 from jabc.learning.network import product
 from jabc.learning.warp import Warp
@@ -104,7 +105,7 @@ def _ridge(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Slopes, intercept and residuals, with penalties by generalised cross-validation."""
     shares = importance / importance.sum()
-    centre, level, size = shares @ inputs, shares @ targets, 1 / np.sum(shares**2)
+    centre, level, size = shares @ inputs, shares @ targets, effective_size(shares)
     weighted = (inputs - centre).T * shares
     values, vectors = np.linalg.eigh(weighted @ (inputs - centre))
     values, moments = np.maximum(values, 0), vectors.T @ (weighted @ targets)

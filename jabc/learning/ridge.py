@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jabc.core.statistics import effective_size
+
 # As shares of the design's largest variance.
 _PENALTIES = np.geomspace(1e-11, 10, 25)
 _ROWS_PER_AXIS = 5
@@ -78,7 +80,7 @@ def whitening(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     centred = values - weights @ values
     spreads = np.sqrt(weights @ centred**2)
     spreads = np.where(spreads > 1e-14 * np.abs(values).max(axis=0), spreads, 1)
-    if 1 / np.sum(weights**2) < _ROWS_PER_AXIS * len(spreads):
+    if effective_size(weights) < _ROWS_PER_AXIS * len(spreads):
         return np.diag(1 / spreads)
     centred /= spreads
     variances, vectors = np.linalg.eigh(centred.T * weights @ centred)
@@ -91,6 +93,6 @@ def canonical_axes(white: np.ndarray, residuals: np.ndarray, weights: np.ndarray
 
     That parts what the data determine from what they do not, such as a sum from a difference.
     """
-    if 1 / np.sum(weights**2) < _ROWS_PER_AXIS * len(white):
+    if effective_size(weights) < _ROWS_PER_AXIS * len(white):
         return white
     return white @ np.linalg.eigh(residuals.T * weights @ residuals)[1]

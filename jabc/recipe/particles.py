@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jabc.core.statistics import effective_size
 from jabc.learning.transport import transport
 from jabc.recipe import blending
 from jabc.recipe.densities import Direct, Likelihood
@@ -20,10 +21,6 @@ class Draws(NamedTuple):
     weights: np.ndarray
     # "matches", "adjusted" or "reweighted".
     kind: str
-
-
-def effective_size(weights: np.ndarray) -> float:
-    return float(weights.sum() ** 2 / np.sum(weights**2)) if weights.any() else 0.0
 
 
 def matches(pool: Pool, observed: np.ndarray) -> Draws | None:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jabc.core import statistics
 from jabc.core.errors import JabcError
-from jabc.results import files, layout, names, statistics
+from jabc.results import files, layout, names
 
 if TYPE_CHECKING:
     import xarray
@@ -83,7 +84,7 @@ def to_arviz(posterior: "Posterior") -> Any:
     except ImportError as error:
         raise JabcError(
             f"to_arviz needs ArviZ, which cannot be imported ({error}). Install it with"
-            " pip install 'jabc[arviz]'."
+            " pip install arviz."
         ) from error
     attributes, groups = layout.attributes(posterior), layout.groups(posterior)
     if arviz.__version__.startswith("0."):

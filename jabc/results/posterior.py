@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jabc.core import statistics
 from jabc.core.arguments import random_key, whole_number
 from jabc.core.bundle import set_field
 from jabc.core.errors import JabcError
 from jabc.core.model import Model
-from jabc.results import export, resampling, statistics, wording
+from jabc.results import export, resampling, wording
 from jabc.results.history import GenerationRecord
 
 if TYPE_CHECKING:
@@ -103,7 +104,7 @@ class Posterior:
     @property
     def ess(self) -> float:
         """The effective sample size, 1 / Σ w²."""
-        return float(1 / np.sum(self.weights**2))
+        return statistics.effective_size(self.weights)
 
     def mean(self) -> dict[str, Any]:
         return {name: statistics.mean(each, self.weights) for name, each in self.particles.items()}

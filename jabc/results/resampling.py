@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jabc.results import statistics
+from jabc.core import statistics
 
 _NUM_NEIGHBOURS = 8
 _MAX_CANDIDATES = 4096

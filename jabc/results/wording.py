@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jabc.core import tolerances
+from jabc.core import statistics, tolerances
 from jabc.core.errors import JabcWarning
-from jabc.results import names, statistics
+from jabc.results import names
 
 if TYPE_CHECKING:
     from jabc.results.posterior import Posterior

@@ -6,6 +6,8 @@ equal weight resolve a peak a million times narrower than that as well as they d
 
 import numpy as np
 
+from jabc.core.statistics import effective_size
+
 _DRAWS_PER_BIN = 40
 _MIN_BINS, _MAX_BINS = 4, 1000
 # Two peaks are separate if the density between them falls by this factor. With 40 draws to a bin,
@@ -13,10 +15,6 @@ _MIN_BINS, _MAX_BINS = 4, 1000
 _VALLEY_DEPTH = 4
 _CORE_DEPTH = 10
 _MIN_REACH, _MAX_REACH = 0.5, 1.5
-
-
-def _ess(weights: np.ndarray) -> float:
-    return float(1 / np.sum((weights / weights.sum()) ** 2))
 
 
 def _summits(density: np.ndarray) -> tuple[list[int], list[int]]:
@@ -40,8 +38,8 @@ def _windows(frequencies: np.ndarray, weights: np.ndarray) -> list[tuple[float, 
     order = np.argsort(frequencies)
     frequencies, weights = frequencies[order], weights[order] / weights.sum()
     # One heavy draw is not a peak.
-    weights = np.minimum(weights, 5 / _ess(weights))
-    num_bins = int(np.clip(_ess(weights) / _DRAWS_PER_BIN, _MIN_BINS, _MAX_BINS))
+    weights = np.minimum(weights, 5 / effective_size(weights))
+    num_bins = int(np.clip(effective_size(weights) / _DRAWS_PER_BIN, _MIN_BINS, _MAX_BINS))
     levels = np.linspace(1e-4, 1 - 1e-4, 2 * num_bins + 1)
     marks = np.searchsorted(np.cumsum(weights), levels * weights.sum())
     edges, centres = marks[::2], frequencies[marks[1::2]]
@@ -76,7 +74,7 @@ def windows(frequencies: np.ndarray, weights: np.ndarray) -> list[tuple[float, f
     for low, high in _windows(frequencies, weights):
         # A second look, since a minor peak shares its bins with the rest of the sample.
         inside = (frequencies > low) & (frequencies <= high)
-        can_tell = inside.any() and _ess(weights[inside]) >= _MIN_BINS * _DRAWS_PER_BIN
+        can_tell = inside.any() and effective_size(weights[inside]) >= _MIN_BINS * _DRAWS_PER_BIN
         parts = _windows(frequencies[inside], weights[inside]) if can_tell else []
         parts = [(max(start, low), min(end, high)) for start, end in parts]
         found += parts if len(parts) > 1 else [(low, high)]

@@ -13,6 +13,7 @@ from jabc.core import evidence, tempering
 from jabc.core.algorithm import Job
 from jabc.core.errors import FLOAT64_ADVICE, JabcError
 from jabc.core.generation import Tally
+from jabc.core.statistics import effective_size
 from jabc.results import resampling
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
@@ -143,7 +144,7 @@ class AaisReporter:
         else:
             values = np.asarray(state.latest.values)
             weights = _tempered_weights(state.latest, temperature)
-        ess = 0.0 if weights is None else float(1 / np.sum(weights**2))
+        ess = 0.0 if weights is None else effective_size(weights)
         weights = np.ones(len(values)) if weights is None else weights
         rows = resampling.resample(np.random.default_rng(0), weights / weights.sum(), _RECORD_SIZE)
         return GenerationRecord(
@@ -196,7 +197,7 @@ class AaisReporter:
             diagnostics={
                 "pareto_k": _number(pareto_k),
                 "repeat_log_evidences": [_number(each) for each in own],
-                "efficiency": float(weights.sum() ** 2 / np.sum(weights**2) / weights.size),
+                "efficiency": effective_size(weights) / weights.size,
                 "warnings": doubts,
             },
         )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from jabc.core.inspection import Signature, inspect
 from jabc.core.model import Model, Problem, as_features, euclidean, problem_of
 from jabc.core.observed import check_summary, conform
 from jabc.core.prior import Params
+from jabc.results.posterior import Posterior
+from jabc.results.wording import Caution, cautions
 
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
@@ -26,13 +29,14 @@ _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 class SmoothSample(NamedTuple):
     """Draws from the prior with their kernel weights, as JAX arrays.
 
-    `log_evidence` is the log of the mean kernel.
+    `log_evidence` is the log of the mean kernel. Failed simulations have weight zero.
     """
 
     particles: dict[str, Array]
     weights: Array
     ess: Array
     log_evidence: Array
+    num_failed: Array
 
     def mean(self) -> dict[str, Array]:
         average = functools.partial(jnp.tensordot, self.weights, axes=1, precision="highest")
@@ -214,7 +218,22 @@ def _weigh(size: int, bundled: Bundle, key: Array, summary: Any, bandwidth: Arra
     terms = _log_kernels(bundled, keys[0], params, summary, bandwidth, 0)
     terms += log_prior - jax.lax.stop_gradient(log_prior)
     shares = jax.nn.softmax(terms)
-    return SmoothSample(params, shares, weights.effective_size(shares), _log_mean(terms))
+    ess, num_failed = weights.effective_size(shares), jnp.sum(~jnp.isfinite(terms))
+    return SmoothSample(params, shares, ess, _log_mean(terms), num_failed)
+
+
+def _check(sample: SmoothSample) -> None:
+    size, num_failed = len(sample.weights), int(sample.num_failed)
+    if num_failed == size:
+        raise JabcError(f"All {size:,} simulations gave NaN or infinity. Mend the simulator.")
+    posterior = Posterior(
+        jax.tree.map(np.asarray, sample.particles),
+        np.asarray(sample.weights),
+        num_simulations=size,
+        num_failed=num_failed,
+    )
+    for message in cautions(posterior):
+        warnings.warn(message, Caution, stacklevel=4)
 
 
 @standard_promotion()
@@ -238,4 +257,7 @@ def smooth_rejection(
     """
     problem, signature, summary = _prepare(model, observed)
     size = whole_number("num_simulations", num_simulations)
-    return _weigh(size, problem, random_key(key), summary, _bandwidth(bandwidth, signature))
+    sample = _weigh(size, problem, random_key(key), summary, _bandwidth(bandwidth, signature))
+    if not _is_traced(sample):
+        _check(sample)
+    return sample

@@ -46,10 +46,6 @@ class Learned(Summary):
         )
 
 
-def flatten(data: Any) -> Array:
-    return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(data)])
-
-
 def as_table(data: Any) -> np.ndarray:
     """`flatten` for each of many data sets."""
     return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(data)])

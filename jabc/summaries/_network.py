@@ -17,6 +17,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jabc.core.errors import JabcError
 from jabc.core.learners import Fitted
+from jabc.core.model import flatten
 from jabc.learning import network, training
 from jabc.learning.ridge import canonical_axes, is_gain, whitening
 from jabc.summaries import _inputs, _lines, _pooling
@@ -95,7 +96,7 @@ class Network(_inputs.Learned):
         if self.exchangeable:
             inputs, points = _pooling.describe(_inputs.part("point", fitted), data)
         else:
-            inputs, points = _inputs.flatten(data), None
+            inputs, points = flatten(data), None
         inputs = _inputs.standardise(_inputs.part("input", fitted), inputs)
         means, moments = _predict(fitted, _Rows(inputs, points))
         means += network.product(inputs, fitted["slopes"])

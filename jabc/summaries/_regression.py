@@ -12,6 +12,7 @@ from jabc.core.arguments import whole_number
 from jabc.core.bundle import set_field
 from jabc.core.errors import JabcWarning
 from jabc.core.learners import Fitted
+from jabc.core.model import flatten
 from jabc.learning.network import product
 from jabc.learning.ridge import Line, Ridge
 from jabc.learning.warp import Warp
@@ -59,7 +60,7 @@ class Regression(_inputs.Learned):
         return _inputs.under("input", best.scaling) | {"slopes": slopes}
 
     def apply(self, fitted: Fitted, data: Any) -> Array:
-        standard = _inputs.standardise(_inputs.part("input", fitted), _inputs.flatten(data))
+        standard = _inputs.standardise(_inputs.part("input", fitted), flatten(data))
         return product(jnp.concatenate(self._powers(standard)), fitted["slopes"])
 
     def _powers(self, standard: Any) -> list[Any]:

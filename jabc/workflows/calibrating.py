@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jabc.backends.simulate import simulate
+from jabc.core import statistics
 from jabc.core.arguments import random_key, standard_promotion, whole_number
 from jabc.core.errors import JabcError, JabcWarning
-from jabc.core.model import Model, problem_of
-from jabc.results import statistics
+from jabc.core.model import Model, has_learners, problem_of
 from jabc.results.calibration import JOINT, Calibration
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
@@ -39,6 +39,17 @@ def _joint_rank(rng: np.random.Generator, points: np.ndarray, weights: np.ndarra
     precision = np.linalg.pinv(standard.T * shares @ standard, 1e-9, hermitian=True)
     radii = np.round(np.sum(standard @ precision * standard, axis=1), 9)
     return _rank(rng, radii[:-1], weights, radii[-1])
+
+
+def _has_failed(model: Model, data: Any) -> bool:
+    """An infinity is a failure unless the summary makes it finite, as a median does."""
+    leaves = jax.tree.leaves(data)
+    if any(np.isnan(leaf).any() for leaf in leaves):
+        return True
+    if all(np.isfinite(leaf).all() for leaf in leaves):
+        return False
+    summary = data if has_learners(model) else model.summary(data)
+    return not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(summary))
 
 
 def _columns(result: Any, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -85,13 +96,14 @@ def calibrate(
     columns = {label: each for label, each in statistics.columns(truths) if np.ptp(each) > 0}
     labels, table = list(columns), np.column_stack(list(columns.values())).astype(float)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(keys[-1])))
-    ranks, spreads, sizes, errors, num_warned, num_failed = [], [], [], [], 0, 0
+    ranks: list[list[float]] = []
+    spreads, sizes, errors, num_warned, num_failed = [], [], [], 0, 0
     with ProgressBar(progress) as bar, ProgressBar.silenced():
         try:
             for index, truth in enumerate(table):
                 bar.show_share(f"data set {index + 1:,} of {count:,}", index / count)
                 observed = jax.tree.map(lambda leaf, index=index: leaf[index], data)
-                if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(observed)):
+                if _has_failed(model, observed):
                     num_failed += 1
                     continue
                 try:
@@ -111,7 +123,7 @@ def calibrate(
                 ]
                 ranks.append([*row, _joint_rank(rng, np.vstack([points, truth]), weights)])
                 spreads.append(statistics.std(points, weights))
-                sizes.append(1 / np.sum(weights**2))
+                sizes.append(statistics.effective_size(weights))
                 num_warned += bool(caught)
         except KeyboardInterrupt:
             if not spreads:

@@ -56,8 +56,9 @@ class _Outcome(NamedTuple):
     trail: _Trail
 
 
-def _run(layout: Layout, problem: Bundle, settings: Bundle, budget: Array, case: Any) -> _Outcome:
-    """`budget` is in batches. A run that it ends has the stop code zero."""
+def _run(layout: Layout, shared: tuple[Bundle, Bundle, Array], case: Any) -> _Outcome:
+    """The budget is in batches. A run that it ends has the stop code zero."""
+    problem, settings, budget = shared
     key, observed, is_padding = case
     state = compiled.init(Job(PMC, problem, settings, key), observed)
 
@@ -81,7 +82,7 @@ def _run_all(
     layout: Layout, mesh: DeviceMesh | None, is_in_step: bool, shared: Any, cases: Any
 ) -> _Outcome:
     def run_own(cases: Any, shared: Any) -> _Outcome:
-        run = functools.partial(_run, layout, *shared)
+        run = functools.partial(_run, layout, shared)
         # In step, every run waits for the slowest. Only an accelerator has the lanes to spare.
         return jax.vmap(run)(cases) if is_in_step else jax.lax.map(run, cases)
 
@@ -128,12 +129,12 @@ def _posterior(problem: Problem, settings: Settings, outcome: _Outcome) -> Poste
                 f"No population was complete after {tally.simulations:,} simulations. Raise the"
                 " first tolerance, or max_simulations."
             )
-        diagnosis.check_weights(sample.weights)
+        diagnosis.check_weights(weights := np.asarray(sample.weights))
     except JabcError as error:
         return error
     posterior = Posterior(
         problem.prior.unflatten(sample.values),
-        sample.weights,
+        weights,
         tolerance=tolerances.plain(outcome.tolerance),
         num_simulations=tally.simulations,
         num_failed=tally.failed,

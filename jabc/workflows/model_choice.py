@@ -26,12 +26,14 @@ from jabc.samplers.api import pmc
 from jabc.workflows.comparable import naming, require_comparable
 
 # A model whose evidence is certainly this far below the best need not reach the tolerance.
-_NEGLIGIBLE, _NEGLIGIBLE_ON_A_BUDGET = math.log(1e-3), math.log(1e-2)
+_NEGLIGIBLE, _NEGLIGIBLE_IF_SPENT = math.log(1e-3), math.log(1e-2)
 _SETTLED, _MAX_HALVINGS = 0.01, 12
 # A tolerance that excludes less than this, in log evidence, lies between two distances that occur.
 _LEAST_FALL = 0.2
 # A tenth of that of `pmc`: a close contest is one whose data are in the tails of every model.
-_LEAST_ACCEPTANCE = stopping.AcceptanceRate(1e-4)
+_LEAST_ACCEPTANCE = 1e-4
+# Below these p(1 - p) and acceptance, a model's evidence matters little and costs much.
+_MINOR, _COSTLY = 0.11, 0.01
 
 
 def _is_above(posterior: Posterior, tolerance: Any) -> bool:
@@ -112,40 +114,52 @@ class _Runner:
         self._budget, self.num_simulations, self._num_runs = budget, 0, 0
         self.has_budget = budget is not None
 
-    def _run(self, name: Any, sampler: Any, share: float = 1, **options: Any) -> Posterior:
+    def _run(self, name: Any, share: float = 1, **options: Any) -> Posterior:
         left = self._budget and int(share * (self._budget - self.num_simulations))
         if left is not None and left < 6 * self._options["num_particles"]:
             raise _Spent
         self._num_runs += 1
-        key, options = jax.random.fold_in(self._key, self._num_runs), options | self._options
+        key, options = jax.random.fold_in(self._key, self._num_runs), self._options | options
         with naming(name), warnings.catch_warnings():
             # The table repeats those of the runs that it keeps.
             warnings.simplefilter("ignore", Caution)
-            posterior = sampler(
+            posterior = pmc(
                 key, self._models[name], self._observed, max_simulations=left, **options
             )
         self.num_simulations += posterior.num_simulations
+        if posterior.stop_reason == "interrupted":
+            raise KeyboardInterrupt
         return posterior
 
     def pilots(self) -> dict[Any, Posterior]:
         """Each to its own stop, on a part of the budget."""
-        return {name: self._run(name, pmc, 0.3 / len(self._models)) for name in self._models}
+        return {name: self._run(name, 0.3 / len(self._models)) for name in self._models}
 
-    def _reach(self, name: Any, tolerance: Any, best: float) -> Posterior:
+    def _num_particles(self, name: Any, before: Mapping[Any, Posterior]) -> int:
+        size: int = self._options["num_particles"]
+        if not isinstance(before, ModelChoice):
+            return size
+        chance, rate = before.probabilities[name], before[name].history[-1].acceptance_rate
+        is_spared = chance * (1 - chance) < _MINOR and rate < _COSTLY
+        return min(size, max(size // 5, 200)) if is_spared else size
+
+    def _reach(self, name: Any, tolerance: Any, best: float, size: int, least: float) -> Posterior:
         # With a margin for the error of the estimate.
         outmatched = _Outmatched(best + _NEGLIGIBLE - 1)
-        stop = stopping.Tolerance(tolerance) | _LEAST_ACCEPTANCE | outmatched
-        posterior = self._run(name, pmc, stop=stop)
+        stop = stopping.Tolerance(tolerance) | stopping.AcceptanceRate(least) | outmatched
+        posterior = self._run(name, stop=stop, num_particles=size)
         is_past = posterior.tolerance < tolerance * (1 - 1e-6)
         if np.any(is_past) and not _is_above(posterior, tolerance):
             # The first generation stepped past it, in some elements at least.
             steps = [np.maximum(each.tolerance, tolerance) for each in posterior.history]
-            posterior = self._run(name, pmc, schedule=schedules.Fixed(steps))
+            posterior = self._run(name, schedule=schedules.Fixed(steps), num_particles=size)
         if posterior.stop_reason == "max_simulations" and not _serves(posterior, tolerance, best):
             raise _Spent
         return posterior
 
-    def at(self, tolerance: Any, before: Mapping[Any, Posterior]) -> tuple[ModelChoice, Any]:
+    def at(
+        self, tolerance: Any, before: Mapping[Any, Posterior], least: float = _LEAST_ACCEPTANCE
+    ) -> tuple[ModelChoice, Any]:
         """Also the tolerance that every model reached, save those too improbable to matter."""
         found: dict[Any, Posterior] = {}
         best = -math.inf
@@ -153,7 +167,7 @@ class _Runner:
         for name in sorted(before, key=lambda each: _size(before[each])) or self._models:
             each = before.get(name)
             if each is None or not _serves(each, tolerance, best):
-                each = self._reach(name, tolerance, best)
+                each = self._reach(name, tolerance, best, self._num_particles(name, before), least)
             found[name] = each
             best = best if _is_above(each, tolerance) else max(best, _evidence(each))
         short = [each for each in found.values() if not _serves(each, tolerance, best)]
@@ -165,15 +179,15 @@ class _Runner:
 
 
 def _size(posterior: Posterior) -> float:
-    return float(np.prod(np.add(posterior.tolerance, 1e-30, dtype=float)))  # type: ignore[arg-type]
+    return float(np.prod(np.add(posterior.tolerance, 1e-30, dtype=float)))
 
 
 def _serves(posterior: Posterior, tolerance: Any, best: float) -> bool:
     """Whether it gives the evidence at this tolerance, or a bound that is good enough."""
     if not _is_above(posterior, tolerance):
         return bool(np.all(posterior.tolerance >= tolerance * (1 - 1e-6)))
-    is_spent = posterior.stop_reason == "max_simulations"
-    mark = best + (_NEGLIGIBLE_ON_A_BUDGET if is_spent else _NEGLIGIBLE)
+    is_spent = posterior.stop_reason in ("max_simulations", "acceptance_rate")
+    mark = best + (_NEGLIGIBLE_IF_SPENT if is_spent else _NEGLIGIBLE)
     return _is_floored(posterior) or _evidence(posterior) < mark
 
 
@@ -197,7 +211,7 @@ def _settle(runner: _Runner, choice: ModelChoice) -> ModelChoice:
         tolerance = choice.tolerance * (0.0 if is_between else 0.5)
         try:
             finer, reached = runner.at(tolerance, choice)
-        except _Spent:
+        except (_Spent, KeyboardInterrupt):
             break
         if np.any(reached > tolerance):
             if _is_floored(finer[choice.best]) and _is_floored(min(finer.values(), key=_size)):
@@ -232,7 +246,7 @@ def _choose(runner: _Runner, tolerance: Any) -> ModelChoice:
     before = runner.pilots()
     tolerance = tolerances.plain(np.min([each.tolerance for each in before.values()], axis=0))
     while True:
-        choice, reached = runner.at(tolerance, before)
+        choice, reached = runner.at(tolerance, before, stopping.AcceptanceRate().minimum)
         if not np.any(reached > tolerance):
             return _settle(runner, choice)
         tolerance, before = reached, choice

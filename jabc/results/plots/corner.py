@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jabc.core.statistics import effective_size
 from jabc.results import resampling, wording
 from jabc.results.plots import canvas, density, marginals
 from jabc.results.plots.marginals import Marginal
@@ -63,7 +64,7 @@ class _Contours(NamedTuple):
 
 def _has_contours(first: Marginal, second: Marginal) -> bool:
     is_smooth = not (first.scale.step or second.scale.step)
-    return is_smooth and 1 / np.sum(first.weights**2) >= _MIN_ESS_FOR_CONTOURS
+    return is_smooth and effective_size(first.weights) >= _MIN_ESS_FOR_CONTOURS
 
 
 def _diagonal(axes: Axes, marginal: Marginal, name: str | None, num_ticks: int) -> None:

@@ -6,6 +6,7 @@ narrow peak stays narrow and a broad base smooth. Cross-validation chooses each 
 
 import numpy as np
 
+from jabc.core.statistics import effective_size
 from jabc.results import resampling
 
 _MAX_POINTS = 2000
@@ -42,7 +43,7 @@ def _kernels(grid: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> np.nd
 
 def _bandwidths(points: np.ndarray, weights: np.ndarray, least: float) -> list[np.ndarray]:
     """For each axis, each point's bandwidth."""
-    dimension, ess = points.shape[1], 1 / np.sum(weights**2)
+    dimension, ess = points.shape[1], effective_size(weights)
     rank = int(_NUM_PILOTS * np.clip(3 / np.sqrt(ess), 0.08, 0.5))
     pilots = _pick(weights, _NUM_PILOTS)
     squares = np.sum([(column[:, None] - column[pilots]) ** 2 for column in points.T], axis=0)

@@ -6,6 +6,11 @@ from typing import Any
 import numpy as np
 
 
+def effective_size(weights: np.ndarray) -> float:
+    """Kish's, of weights on any scale."""
+    return float(1 / np.sum((weights / weights.sum()) ** 2)) if weights.any() else 0.0
+
+
 def mean(values: np.ndarray, weights: np.ndarray) -> Any:
     # Relative to the heaviest row, so that a constant comes back exactly.
     values = values.astype(float)
