@@ -45,9 +45,9 @@ def read(path: Any) -> Profile:
         >>> from jabc import ccf
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "line.csv")
-        ...     _ = path.write_text("velocity (m/s),flux\\n-500,0.9\\n0,0.6\\n500,0.9\\n")
+        ...     _ = path.write_text("velocity (m/s),flux\\n-2500,0.9\\n0,0.6\\n2500,0.9\\n")
         ...     ccf.read(path).velocity
-        array([-0.5,  0. ,  0.5])
+        array([-2.5,  0. ,  2.5])
     """
     checked = as_path(path)
     name = os.fspath(path)
