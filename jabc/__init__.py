@@ -4,14 +4,14 @@ The names in `__all__`, and those in the `__all__` of the modules among them, ar
 Everything else is private.
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 from jabc import (
     adjustments,
-    ccf,
     distances,
     functional,
     kernels,
-    models,
-    rv,
     schedules,
     scores,
     stopping,
@@ -31,6 +31,22 @@ from jabc.tables import Table, read_table
 from jabc.workflows.calibrating import calibrate
 from jabc.workflows.many import pmc_many
 from jabc.workflows.model_choice import compare
+
+# Most programs need one of these at most, and they are half of what the package takes to import.
+_ON_FIRST_USE = ("ccf", "models", "rv")
+
+if TYPE_CHECKING:
+    from jabc import ccf, models, rv
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return importlib.import_module(f"{__name__}.{name}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_ON_FIRST_USE})
+
 
 __version__ = "0.1.0"
 

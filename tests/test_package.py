@@ -9,6 +9,10 @@ def test_import_changes_no_setting_and_loads_nothing_heavy():
 import sys, jax
 before = dict(jax.config.values)
 import jabc
+assert "jabc.rv" not in sys.modules and set(jabc.__all__) <= set(dir(jabc))
+assert not hasattr(jabc, "planets")
+from jabc import *
+assert jabc.rv.fit is rv.fit
 assert {name: jax.config.values[name] for name in before} == before
 heavy = {"astropy", "matplotlib", "xarray", "arviz", "dask", "typer"} & set(sys.modules)
 assert not heavy, heavy
