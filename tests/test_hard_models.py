@@ -27,6 +27,20 @@ def test_broad_mode_beside_a_narrow_one_keeps_its_half():
         assert_mean(posterior, posterior.particles["theta"][:, 0] > 0, 0.5)
 
 
+@pytest.mark.parametrize("root", [1, 0.5])
+def test_data_in_the_simulators_tail_do_not_pass_for_stable_too_soon(root):
+    model = jabc.Model(
+        {"theta": dist.Uniform(-10.0, 0.0)},
+        add_noise,
+        distance=lambda first, second: jnp.abs(first - second).sum() ** root,
+    )
+    exact = stats.truncnorm(-12.5, -2.5, loc=2.5)
+    for seed in range(6):
+        posterior = jabc.pmc(jax.random.key(seed), model, 2.5)
+        # A tolerance of 0.5 shifts the mean by 0.07 sd, and one of 1.5 by 0.43 sd.
+        assert_mean(posterior, "theta", exact.mean(), bias=0.07 * exact.std())
+
+
 def test_solutions_of_a_deterministic_simulator_keep_their_masses():
     def cubic(key, params):
         return (params["theta"] + 3) * (params["theta"] - 1) * (params["theta"] - 2)

@@ -48,7 +48,7 @@ class Stable(Stop):
             return unchanged, memory
         # The last few particles of a false mode escape every test, but lie far beyond the others.
         is_far = generation.population.distances > generation.tolerance / 2
-        unchanged &= is_far.mean() > _FEWEST_FAR
+        unchanged &= (is_far.mean() > _FEWEST_FAR) & ~_crowds_the_tolerance(generation)
         # Each false alarm doubles the run's cost, so one that follows a quiet spell must be louder.
         level = jnp.where(jnp.isnan(memory), dependence.LEVEL, dependence.STRICT_LEVEL)
         dependent = generation.independence < level
@@ -57,18 +57,36 @@ class Stable(Stop):
         return unchanged & (since - generation.log_evidence >= _quiet_span(generation)), since
 
 
+def _log_shortfalls(generation: Generation) -> Array:
+    """log(tolerance / distance). Near the data it is exponential, with rate k for k summaries."""
+    tolerance, distances = generation.tolerance, generation.population.distances
+    if generation.vector_tolerance is not None and generation.vector_distances is not None:
+        tolerance, distances = generation.vector_tolerance, generation.vector_distances
+    return jnp.minimum(jnp.where(distances > 0, jnp.log(tolerance / distances), 10), 10)
+
+
+def _crowds_the_tolerance(generation: Generation) -> Array:
+    """Whether the data lie so far in the simulator's tail that most draws only just get in.
+
+    Their distances then hardly depend on the parameters, though the posterior has far to move.
+    """
+    shortfalls = _log_shortfalls(generation)
+    mean, error = shortfalls.mean(axis=0), len(shortfalls) ** -0.5
+    is_steep = jnp.sum(1 / mean) > generation.summary_size * (1 + 2 * error)
+    # A root of a norm is steep at any tolerance, and so is a distance with a floor. Neither has
+    # a longer tail than the exponential.
+    has_long_tail = jnp.any(jnp.mean(shortfalls**2, axis=0) > 2 * mean**2 * (1 + error))
+    return is_steep & has_long_tail
+
+
 def _quiet_span(generation: Generation) -> Array:
     """By how much the log evidence must fall with no dependence in sight.
 
     With k summaries the bias goes as evidence^(2/k). So it is k/2 times the change that the test
     just misses, and takes a fall of (k/2)·log(k) to shrink to what one summary would leave.
     """
-    tolerance, distances = generation.tolerance, generation.population.distances
-    if generation.vector_tolerance is not None and generation.vector_distances is not None:
-        tolerance, distances = generation.vector_tolerance, generation.vector_distances
-    log_shortfall = jnp.where(distances > 0, jnp.log(tolerance / distances), 10)
     # Hill's estimate of k, doubled because a sum of squares would halve it.
-    effective_size = jnp.sum(2 / jnp.minimum(log_shortfall, 10).mean(axis=0))
+    effective_size = jnp.sum(2 / _log_shortfalls(generation).mean(axis=0))
     size = jnp.clip(effective_size, 1, generation.summary_size)
     return 0.55 * size * jnp.log(size)
 
