@@ -141,8 +141,9 @@ def test_many_summaries_do_not_shrink_the_posterior(num_summaries):
     assert 0.95 * noise.std() < sd(moved, shares) < 1.1 * np.std(summaries[:, 0] + noise)
 
 
-def test_constant_duplicated_discrete_and_heavy_tailed_summaries():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(8))
+def test_constant_duplicated_discrete_and_heavy_tailed_summaries(seed):
+    rng = np.random.default_rng(seed)
     count, wild = rng.poisson(3, 2000), rng.standard_cauchy(2000) ** 3
     rare, constant = rng.random(2000) < 0.005, np.full(2000, 7.0)
     summaries = np.column_stack([count, 1e-12 * count, wild, rare, constant])

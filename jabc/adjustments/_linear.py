@@ -91,6 +91,15 @@ class Linear(Adjustment):
         if effective_size(weights) < _FEWEST_PARTICLES:
             return _Adjusted(points, weights, 0.0)
         design = Design.of(summaries, weights, observed)
+        # Centring leaves rounding errors of a constant, whose clumps would pass for modes.
+        varies = np.ptp(points, axis=0) > 1e-13 * np.abs(points).max(axis=0)
+        if not varies.any():
+            return _Adjusted(points, weights, float(design.is_outside))
+        if not varies.all():
+            rest = self._adjust(points[:, varies], weights, summaries, observed, depth)
+            moved = np.array(points, float)
+            moved[:, varies] = rest.points
+            return rest._replace(points=moved)
         ridge = Ridge(design.rows, weights)
         side = _modes.split(points, design, ridge) if depth else None
         if side is None:
