@@ -202,7 +202,7 @@ def test_arviz_sees_every_name(arviz, path):
 
 def test_without_arviz(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(JabcError, match=r"pip install 'jabc\[arviz\]'"):
+    with pytest.raises(JabcError, match="pip install arviz"):
         TWO.to_arviz()
 
 
