@@ -20,6 +20,7 @@ def release_compiled_code():
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+        jax.random.key(0)  # Or a test that counts compilations would count this one.
 
 
 @pytest.fixture
