@@ -164,6 +164,14 @@ def test_format_1_opens_for_ever():
     assert_same(jabc.load(FORMAT_1), expected)
 
 
+def test_what_a_stored_run_learned_opens():
+    learned = jabc.load(FORMAT_1.with_name("format1-learned.nc")).learned
+    assert {name: (each.tolist(), each.dtype) for name, each in learned.items()} == {
+        "summary.slopes": ([[[0.5], [-2.0]]], np.float32),
+        "first_generation": ([1], np.int64),
+    }
+
+
 def test_new_files_have_the_layout_of_the_fixture(path):
     jabc.load(FORMAT_1).save(path)
     with xarray.open_datatree(path) as new, xarray.open_datatree(FORMAT_1) as old:
