@@ -15,8 +15,8 @@ from common import OUTPUT, ROOT, machine
 NAMES = [
     *("error_time", "speed", "accuracy", "proposals", "throughput", "scale", "many", "checks"),
     *("kepler", "host", "kills", "conjugate", "smc", "line_profiles", "activity", "evidence"),
-    *("summaries", "common_space", "lensing", "stellar_masses", "samplers", "mixtures"),
-    *("day_care", "planets_check", "planets_speed", "planets", "sbibm"),
+    *("tails", "summaries", "common_space", "lensing", "stellar_masses", "samplers"),
+    *("mixtures", "day_care", "planets_check", "planets_speed", "planets", "sbibm"),
 ]
 VERSIONS = """
 import sys, importlib.metadata as known
