@@ -16,7 +16,7 @@ NAMES = [
     *("error_time", "speed", "accuracy", "proposals", "throughput", "scale", "many", "checks"),
     *("kepler", "host", "kills", "conjugate", "smc", "line_profiles", "activity", "evidence"),
     *("startup", "tails", "summaries", "common_space", "lensing", "stellar_masses", "samplers"),
-    *("mixtures", "day_care", "planets_check", "planets_speed", "planets", "sbibm"),
+    *("mixtures", "day_care", "planets_check", "planets_speed", "planets", "gauntlet", "sbibm"),
 ]
 VERSIONS = """
 import sys, importlib.metadata as known

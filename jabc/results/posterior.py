@@ -59,7 +59,7 @@ class Posterior:
         history: A record of each generation.
         settings: The sampler and its choices, as text and numbers.
         diagnostics: The sampler's checks of itself, in JSON's terms. The sentences listed under
-            "warnings" are repeated by every table and picture.
+            "warnings" are repeated by every table and picture, and the "notes" by the table.
         learned: The arrays of a learned summary or a fitted distance, by name.
         versions: Those of Python and of the packages that made the result.
 

@@ -1,8 +1,10 @@
 """A posterior as a table and a few sentences."""
 
+import dataclasses
 import math
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -63,6 +65,17 @@ def _has_few_particles(posterior: "Posterior") -> bool:
 
 class Caution(JabcWarning):
     """A warning that the printed table repeats."""
+
+
+def annotated(
+    posterior: "Posterior", *, notes: Iterable[str] = (), warnings: Iterable[str] = (), **found: Any
+) -> "Posterior":
+    """With more diagnostics. The table prints the notes; the warnings are raised as well."""
+    diagnostics = posterior.diagnostics | found
+    for name, sentences in (("notes", notes), ("warnings", warnings)):
+        if joined := [*diagnostics.get(name, ()), *sentences]:
+            diagnostics[name] = joined
+    return dataclasses.replace(posterior, diagnostics=diagnostics)
 
 
 def cautions(posterior: "Posterior") -> list[str]:
@@ -149,5 +162,7 @@ def figures(posterior: "Posterior") -> list[str]:
 
 
 def describe(posterior: "Posterior") -> str:
-    sentences = [*figures(posterior), *(f"Warning: {each}" for each in cautions(posterior))]
+    sentences = figures(posterior)
+    sentences += [f"Note: {each}" for each in posterior.diagnostics.get("notes", ())]
+    sentences += [f"Warning: {each}" for each in cautions(posterior)]
     return "\n".join([*_table(posterior), "", *(textwrap.fill(each, 88) for each in sentences)])

@@ -1,0 +1,1 @@
+"""Simulators whose summaries differ in units, tails, number and worth."""
