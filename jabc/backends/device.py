@@ -30,11 +30,13 @@ def _simulate(indices: Array, shared: tuple[Job, Array, State]) -> tuple[Batch, 
     problem = job.problem.open()
     batch, simulator_keys = job.propose(keys, state, indices)
     params = problem.prior.unflatten(batch.values)
+    columns = state.pending.particles.columns
+    score = functools.partial(problem.score, num_residuals=columns.num_residuals)
     # Always true. A branch keeps XLA from copying the simulator into each use of its result.
     return batch, jax.lax.cond(
         state.pending.number > 0,
-        lambda: jax.vmap(problem.score, (0, 0, None))(simulator_keys, params, job.observed),
-        lambda: jnp.zeros((indices.size, *state.pending.particles.columns.simulated_shape)),
+        lambda: jax.vmap(score, (0, 0, None))(simulator_keys, params, job.observed),
+        lambda: jnp.zeros((indices.size, *columns.simulated_shape)),
     )
 
 

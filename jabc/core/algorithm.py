@@ -16,6 +16,7 @@ from jabc.core.generation import Batch, Columns, Particles, Pending
 from jabc.core.measure import Measure
 from jabc.core.model import Problem, Target
 from jabc.core.prior import Prior
+from jabc.core.residuals import Scaling
 
 
 class State(Protocol):
@@ -52,7 +53,7 @@ class Settings(Protocol):
         """For `Posterior.settings`."""
 
 
-@stored("number tolerance acceptance_rate ess quantile log_evidence")
+@stored("number tolerance acceptance_rate ess quantile log_evidence scaling")
 class Report(NamedTuple):
     """The figures of a complete generation; `number` is zero before the first."""
 
@@ -62,23 +63,26 @@ class Report(NamedTuple):
     ess: Array
     quantile: Array
     log_evidence: Array
+    scaling: Scaling | None = None
 
     @classmethod
-    def none(cls, distance_shape: tuple[int, ...] = ()) -> "Report":
+    def none(cls, distance_shape: tuple[int, ...] = (), scaling: Scaling | None = None) -> "Report":
         unknown = jnp.full((), jnp.nan, float)
         tolerance = jnp.broadcast_to(unknown, distance_shape)
-        return cls(jnp.int32(0), tolerance, unknown, unknown, unknown, unknown)
+        return cls(jnp.int32(0), tolerance, unknown, unknown, unknown, unknown, scaling)
 
 
 class Sample(NamedTuple):
     """Flattened parameters (n, p) with their weights, of which some may be zero."""
 
-    values: Array
-    weights: Array
-    log_evidence: Array
-    log_evidence_error: Array
-    # Only where the particles keep them.
-    features: Array | None = None
+    # JAX's arrays in compiled code, and NumPy's after it.
+    values: Any
+    weights: Any
+    log_evidence: Any
+    log_evidence_error: Any
+    # Only where the particles keep features or residuals.
+    features: Any = None
+    distances: Any = None
 
 
 C = TypeVar("C")
@@ -102,6 +106,11 @@ class Algorithm(NamedTuple, Generic[C, S]):
     first_particles: Callable[[S], Particles] | None = None
     # (settings, state, measure): the state under a summary or a distance that was fitted again.
     remeasure: Callable[[C, S, Measure], S] | None = None
+    # The last complete generation's particles, if they keep features or residuals.
+    latest_particles: Callable[[S], Particles] | None = None
+    # (settings, state, scaling, tolerance, key): go on from those particles to this tolerance, in
+    # place of whatever `close` decided.
+    tighten: Callable[[C, S, Scaling | None, Array, Array], S] | None = None
     # Whether `close` and `finalize` take much longer to compile than to run.
     is_slow_to_compile: bool = False
 
@@ -147,9 +156,16 @@ class Job:
         count: Any = None,
     ) -> Pending:
         """With a `measure`, the simulations gave features, which are kept after the values."""
+        columns, kept = pending.particles.columns, scores
         if measure is not None:
-            batch = batch._replace(values=jnp.column_stack([batch.values, scores]))
-            scores = measure(scores)
+            scores = measure(kept)
+        elif columns.has_residuals:
+            scores, kept = jnp.split(scores, [columns.num_scores], axis=1)
+            scores = scores.reshape(-1, *columns.score_shape)
+        if pending.scaling is not None:
+            scores = pending.scaling.distances(kept, scores)
+        if columns.num_features:
+            batch = batch._replace(values=jnp.column_stack([batch.values, kept]))
         return self.algorithm.absorb(pending, batch, scores, count)
 
 

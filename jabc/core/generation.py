@@ -16,7 +16,7 @@ from jax import Array
 
 from jabc._util import streams
 from jabc._util.stored import stored
-from jabc.core import tolerances
+from jabc.core import residuals, tolerances
 from jabc.core.population import Population
 from jabc.core.prior import Prior
 from jabc.core.tracing import Signature
@@ -42,11 +42,19 @@ class Columns(NamedTuple):
     dimension: int
     num_values: int
     num_features: int
+    # Whether the features are residuals, which a back end returns after the score.
+    has_residuals: bool = False
 
     @classmethod
-    def of(cls, prior: Prior, signature: Signature) -> "Columns":
-        sizes = prior.dimension, prior.num_values, signature.num_features
-        return cls(signature.distance_shape, *sizes)
+    def of(cls, prior: Prior, signature: Signature, num_particles: int = 1) -> "Columns":
+        shared = signature.distance_shape, prior.dimension, prior.num_values
+        if signature.keeps_residuals and not signature.num_features:
+            return cls(*shared, residuals.num_kept(signature.summary_size, num_particles), True)
+        return cls(*shared, signature.num_features)
+
+    @property
+    def num_residuals(self) -> int:
+        return self.num_features * self.has_residuals
 
     @property
     def num_scores(self) -> int:
@@ -54,7 +62,9 @@ class Columns(NamedTuple):
 
     @property
     def simulated_shape(self) -> tuple[int, ...]:
-        """Of what a back end returns for each draw: its features if they are kept, or its score."""
+        """Of what a back end returns for each draw."""
+        if self.has_residuals:
+            return (self.num_scores + self.num_features,)
         return (self.num_features,) if self.num_features else self.score_shape
 
 
@@ -69,7 +79,8 @@ class Particles:
 
     @classmethod
     def empty(cls, size: int, columns: Columns, score: float = math.inf) -> "Particles":
-        width = columns.num_scores + 1 + sum(columns[1:])
+        width = columns.num_scores + 1 + columns.dimension + columns.num_values
+        width += columns.num_features
         row = jnp.where(jnp.arange(width) < columns.num_scores, score, 0.0)
         return cls(jnp.broadcast_to(row, (size, width)), columns)
 
@@ -105,6 +116,12 @@ class Particles:
     @property
     def features(self) -> Array | None:
         return self.rows[..., -self.columns.num_features :] if self.columns.num_features else None
+
+    def scaled(self, scaling: residuals.Scaling | None) -> "Particles":
+        """With their distances under this scaling."""
+        if scaling is None:
+            return self
+        return self.with_rows(self.rows.at[:, 0].set(scaling.distances(self.features, self.scores)))
 
     def population(self, shares: Array | None = None) -> Population:
         """With equal weights by default."""
@@ -147,7 +164,7 @@ def no_counts() -> Array:
     return jnp.zeros(len(Tally._fields), jnp.int32)
 
 
-@stored("number tolerance needed min_draws hopeless_rate particles counts")
+@stored("number tolerance needed min_draws hopeless_rate particles counts scaling")
 class Pending(NamedTuple):
     """An unfinished generation. It is complete with `needed` particles and `min_draws` draws."""
 
@@ -160,6 +177,8 @@ class Pending(NamedTuple):
     particles: Particles
     # The tally as one vector, which costs one kernel and one transfer.
     counts: Array
+    # None in a run that can never scale its summaries.
+    scaling: residuals.Scaling | None = None
 
     @classmethod
     def first(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jabc._util.errors import JabcError
-from jabc.core import tolerances
+from jabc.core import residuals, tolerances
 from jabc.core.learners import FittedDistance, Summary
 from jabc.core.prior import Params, Prior
 
@@ -110,8 +110,8 @@ class Problem(NamedTuple):
     def is_on_host(self) -> bool:
         return isinstance(self.simulator, OutsideJax)
 
-    def compare(self, data: Any, observed_summary: Any) -> Array:
-        """The distance of one simulated data set; NaN if the simulation failed."""
+    def compare(self, data: Any, observed_summary: Any, num_residuals: int = 0) -> Array:
+        """The distance of one simulated data set, or NaN if it failed; and then its residuals."""
         summary = self.summary(data)
         distance = jnp.asarray(self.distance(summary, observed_summary), float)
         if self.distance is not as_features:
@@ -122,11 +122,18 @@ class Problem(NamedTuple):
             failed |= _anywhere(lambda leaf: ~jnp.isfinite(leaf), summary)
         if self.summary is not whole:
             failed |= _anywhere(jnp.isnan, data)
-        return jnp.where(failed, jnp.nan, distance)
+        distance = jnp.where(failed, jnp.nan, distance)
+        if not num_residuals:
+            return distance
+        flat = flatten(summary), flatten(observed_summary)
+        if self.distance is euclidean:
+            return jnp.append(distance, residuals.binned(flat[0] - flat[1], num_residuals))
+        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(summary)]
+        return jnp.append(distance, residuals.of_any_distance(*flat, shapes, num_residuals))
 
-    def score(self, key: Array, params: Params, observed_summary: Any) -> Array:
-        """Simulate one data set, and give its distance."""
-        return self.compare(self.simulator(key, params), observed_summary)
+    def score(self, key: Array, params: Params, observed: Any, num_residuals: int = 0) -> Array:
+        """Simulate one data set, and compare it with the observed summary."""
+        return self.compare(self.simulator(key, params), observed, num_residuals)
 
 
 class Target(NamedTuple):
@@ -141,7 +148,7 @@ class Target(NamedTuple):
             raise JabcError(f"log_likelihood must be a function, not {log_likelihood!r:.60}.")
         return cls(Prior.of(prior), log_likelihood)
 
-    def score(self, key: Array, params: Params, observed: Any) -> Array:
+    def score(self, key: Array, params: Params, observed: Any, num_residuals: int = 0) -> Array:
         """The log-likelihood. It is given `observed` only in the pure layer."""
         value = self.log_likelihood(params, *(() if observed is None else (observed,)))
         return jnp.asarray(value, float).reshape(())

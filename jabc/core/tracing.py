@@ -52,6 +52,9 @@ class Signature(NamedTuple):
     distance_shape: tuple[int, ...] = ()
     # How many features each particle keeps, for a refit or an adjustment.
     num_features: int = 0
+    # Whether the others keep their residuals, and whether the run may scale the summaries.
+    keeps_residuals: bool = False
+    is_scalable: bool = False
 
 
 def _advice(role: str) -> str:

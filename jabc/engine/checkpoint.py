@@ -20,7 +20,7 @@ from jabc._util.errors import JabcError, warn
 from jabc.backends.mesh import DeviceMesh
 from jabc.results.history import GenerationRecord
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "jabc checkpoint"
 _FIGURES = [
     "tolerance",

@@ -17,6 +17,7 @@ from jabc.compilation.cache import jit, prepare_together
 from jabc.core.algorithm import Algorithm, Job, State
 from jabc.core.generation import Pending
 from jabc.core.measure import Measure
+from jabc.core.residuals import Scaling
 
 S = TypeVar("S", bound=State)
 
@@ -39,6 +40,11 @@ def _finalize(algorithm: Algorithm, settings: Bundle, state: State) -> Any:
     return algorithm.finalize(settings.open(), state)
 
 
+def _tighten(algorithm: Algorithm, settings: Bundle, *arguments: Any) -> State:
+    assert algorithm.tighten is not None
+    return _firmly_typed(algorithm.tighten(settings.open(), *arguments))
+
+
 @functools.cache
 def _quick_compilation() -> dict[str, Any] | None:
     """XLA's older CPU code generator takes half the time, in the releases that have it."""
@@ -51,8 +57,9 @@ def _quick_compilation() -> dict[str, Any] | None:
 
 
 # By whether the algorithm is slow to compile.
-_CLOSE, _FINALIZE = (
-    {False: jit(each, 0), True: jit(each, 0, _quick_compilation)} for each in (_close, _finalize)
+_CLOSE, _TIGHTEN, _FINALIZE = (
+    {False: jit(each, 0), True: jit(each, 0, _quick_compilation)}
+    for each in (_close, _tighten, _finalize)
 )
 
 
@@ -62,6 +69,11 @@ def init(job: Job) -> Any:
 
 def close(job: Job, state: State, fit_key: Array) -> State:
     return _CLOSE[job.algorithm.is_slow_to_compile](job.algorithm, job.settings, state, fit_key)
+
+
+def tighten(job: Job, state: State, scaling: Scaling | None, tolerance: Any, key: Array) -> State:
+    arguments = job.algorithm, job.settings, state, scaling, tolerance, key
+    return _TIGHTEN[job.algorithm.is_slow_to_compile](*arguments)
 
 
 def finalize(job: Job, state: State) -> Any:

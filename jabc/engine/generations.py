@@ -1,6 +1,8 @@
 """A sampler of fixed shapes as a task for the driver: fill a generation, close it, and refit."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,13 +14,16 @@ from jabc.backends.base import Backend
 from jabc.core.algorithm import Job, State
 from jabc.core.generation import NO_DRAWS, Tally, generation_keys
 from jabc.core.measure import Measure, Stages
-from jabc.engine import compiled
+from jabc.engine import accuracy, compiled
 from jabc.engine.checkpoint import Contents
 from jabc.engine.reporter import Reporter
 from jabc.learned.learner import Learner
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
+
+# (state, key, max_simulations): the state to go on from after a generation, and what that cost.
+Review = Callable[[Any, Array, float], tuple[State, int]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +70,10 @@ class Generations:
     learner: Learner | None
     # What a checkpoint records of the call.
     identity: dict[str, Any]
+    # None if the result's error is not to be estimated.
+    call: accuracy.Call | None = None
+    review: Review | None = None
+    max_simulations: float = math.inf
 
     def simulate(self, run: Run, max_simulations: float, seconds: float) -> Run | None:
         """Propose, simulate and absorb, a batch at a time."""
@@ -90,8 +99,11 @@ class Generations:
         if key is None:
             key = generation_keys(job.key, state.salt, state.pending.number)[2]
         state = compiled.close(job, state, key)
-        record, code = self.reporter.record(state, run.generation_tally), int(state.stop_code)
-        return Run(
+        record, spent = self.reporter.record(state, run.generation_tally), 0
+        if record is not None and self.review is not None:
+            state, spent = self.review(state, key, self.max_simulations - run.num_simulations)
+        code = int(state.stop_code)
+        following = Run(
             state,
             history=run.history if record is None else (*run.history, record),
             earlier=run.generation_tally if record is None else NO_DRAWS,
@@ -100,6 +112,7 @@ class Generations:
             is_refit_due=self.learner is not None and self.learner.refits,
             stop_reason=job.settings.open().reasons[code - 1] if code else None,
         )
+        return following.charged(spent) if spent else following
 
     def _refit(self, run: Run, max_simulations: float) -> Run:
         assert self.learner is not None
@@ -119,10 +132,15 @@ class Generations:
         posterior, sample = self.reporter.conclude(
             run.state, run.history, reason, run.num_simulations
         )
-        posterior = dataclasses.replace(posterior, settings=self.job.settings.open().describe())
-        if self.learner is None or run.stages is None:
+        settings = self.job.settings.open().describe()
+        posterior = dataclasses.replace(posterior, settings=settings, stop_reason=reason)
+        if self.learner is not None and run.stages is not None:
+            posterior, sample = self.learner.conclude(
+                posterior, run.stages, len(run.history), sample
+            )
+        if self.call is None or sample is None or sample.features is None:
             return posterior
-        return self.learner.conclude(posterior, run.stages, len(run.history), sample)
+        return accuracy.assessed(posterior, sample, self.call)
 
     def show(self, run: Run, bar: ProgressBar) -> None:
         if not run.is_ready:

@@ -14,13 +14,13 @@ from jabc.backends.mesh import DeviceMesh
 from jabc.backends.setup import Setup
 from jabc.core.algorithm import Algorithm, Job, Settings, State
 from jabc.core.generation import Tally
-from jabc.core.model import Problem, Target
+from jabc.core.model import Problem, Target, euclidean
 from jabc.core.tracing import Signature
+from jabc.engine import accuracy, compiled, migrations, resuming
 from jabc.engine import checkpoint as checkpoints
-from jabc.engine import compiled, migrations, resuming
 from jabc.engine.checkpoint import Checkpoint, Contents
 from jabc.engine.driver import Budget, Driver
-from jabc.engine.generations import Generations, Run
+from jabc.engine.generations import Generations, Review, Run
 from jabc.engine.reporter import Reporter, warn_of_weak_result
 from jabc.learned.learner import Learner
 from jabc.results.posterior import Posterior
@@ -53,6 +53,8 @@ class Plan(NamedTuple):
     start: Callable[[Job, Any], State] = lambda _, state: state
     # If not zero, the run ends with so many draws, not counting those made for a fit.
     exact_draws: int = 0
+    # Gives what looks at the residuals after each generation.
+    review: Callable[[Job, Setup], Review] | None = None
 
 
 def launch(
@@ -62,7 +64,9 @@ def launch(
     make_plan: Callable[[Signature], Plan],
     execution: Execution,
     learner: Learner | None = None,
+    keeps_residuals: bool = False,
 ) -> Posterior:
+    """With `keeps_residuals`, the run estimates the error of its tolerance."""
     key, setup, budget = random_key(key), Setup.of(problem, observed), execution.budget
     learners = learner and learner.identify()
     with checkpoints.owning(execution.checkpoint, execution.mesh) as checkpoint:
@@ -81,17 +85,31 @@ def launch(
                 stages, spent = learner.fit(key, setup.signature, budget.max_simulations - needed)
             setup, measure = learner.attach(setup, stages)
 
+        # Without noise, a posterior narrows for ever, and has no error in its own sds.
+        call = None
+        if keeps_residuals and isinstance(problem, Problem) and not setup.signature.deterministic:
+            fits = learner is not None and learner.fits
+            call = accuracy.Call(problem, setup.signature.summary_size, fits)
+            if saved is None or saved.identity["keeps_residuals"]:
+                is_plain = problem.distance is euclidean and not fits
+                signature = setup.signature._replace(keeps_residuals=True, is_scalable=is_plain)
+                setup = setup._replace(signature=signature)
+
         plan = make_plan(setup.signature)
         budget.require(plan.first_draws, spent)
         if plan.exact_draws and setup.host_simulator is None:
             budget = Budget(plan.exact_draws + spent, budget.max_seconds)
         job = Job.of(plan.algorithm, setup.traced, plan.settings, key, setup.summary)
         backend = setup.backend(job, plan.batch_size, execution.mesh, plan.exact_draws or math.inf)
-        task = Generations(job, backend, plan.reporter(job), learner, identity={})
+        review = plan.review(job, setup) if plan.review and call else None
+        task = Generations(
+            job, backend, plan.reporter(job), learner, {}, call, review, budget.max_simulations
+        )
         if checkpoint is not None:
             fixed, changeable = plan.identify()
             fixed = resuming.identify(job, setup) | fixed | {"learners": learners}
             prints = {"fingerprints": resuming.fingerprints(setup, measure)}
+            changeable = changeable | {"keeps_residuals": setup.signature.keeps_residuals}
             task = dataclasses.replace(task, identity=fixed | changeable | prints)
             if saved is not None:
                 resuming.require_same(checkpoint, saved, fixed)

@@ -1,4 +1,6 @@
-"""Checkpoints of format 1, in the terms of today's format.
+"""Checkpoints of formats 1 and 2, in the terms of today's format.
+
+Their particles kept no residuals, so their runs go on without any, and never scale their summaries.
 
 Format 1 named each array by its path in Python, each strategy by its `repr`, and the model by a
 digest that is computed here as it was then. Where that digest differs, a replay decides.
@@ -24,6 +26,8 @@ from jabc.engine.checkpoint import Contents
 
 def upgrade(saved: Contents, learners: Any) -> Contents:
     """`learners` are those of the call that resumes. The fingerprints keep their old kind."""
+    if saved.format < 3:
+        saved = saved._replace(identity=saved.identity | {"keeps_residuals": False})
     if saved.format > 1:
         return saved
     # The first checkpoints named no sampler.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jabc._util.errors import FLOAT64_ADVICE, JabcError, warn
@@ -13,6 +14,7 @@ from jabc.core.generation import BAD_PRIOR_DRAWS, NO_DRAWS, Pending, Tally
 from jabc.core.prior import Prior
 from jabc.core.tracing import Signature
 from jabc.engine import compiled
+from jabc.learned import units
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.results.wording import Caution, cautions
@@ -34,6 +36,7 @@ class Reporter:
         """Raise if the step shows a mistake in the model."""
         if is_first:
             check_first_draws(step.tally, step.is_complete or step.is_hopeless)
+        check_distances(step.tally)
 
     def earlier_rounds(self, state: Any) -> Tally:
         """The draws that are in no record yet, and no longer in `state.pending`."""
@@ -64,7 +67,9 @@ class Reporter:
     ) -> tuple[Posterior, Sample | None]:
         """The result, and the sample behind it for an adjustment to work on."""
         sample = compiled.finalize(self._job, state)
-        return posterior_of(self._prior, sample, history[-1].tolerance), sample
+        sample, scaling = jax.tree.map(np.asarray, sample), state.report.scaling
+        posterior = posterior_of(self._prior, sample, history[-1].tolerance)
+        return units.noted(posterior, scaling and np.asarray(scaling.factors)), sample
 
 
 def posterior_of(prior: Prior, sample: Sample, tolerance: Any) -> Posterior:
@@ -86,14 +91,18 @@ def _all_failed(tally: Tally) -> JabcError:
     )
 
 
-def check_first_draws(tally: Tally, is_over: bool) -> None:
-    if tally.bad_prior_draws:
-        raise JabcError(BAD_PRIOR_DRAWS)
+def check_distances(tally: Tally) -> None:
     if tally.impossible_scores:
         raise JabcError(
             "The distance returned negative values, so the smallest is not the closest. Take the"
             " absolute value, or clip it at zero."
         )
+
+
+def check_first_draws(tally: Tally, is_over: bool) -> None:
+    if tally.bad_prior_draws:
+        raise JabcError(BAD_PRIOR_DRAWS)
+    check_distances(tally)
     if tally.failed == tally.used and (is_over or tally.used >= _FAILURES_THAT_CONVINCE):
         raise _all_failed(tally)
 

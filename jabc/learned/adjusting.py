@@ -1,14 +1,11 @@
 """Applying an adjustment to a posterior, in coordinates that no move can take out of the prior."""
 
-import dataclasses
-
 import numpy as np
 
 from jabc._util.errors import JabcError
 from jabc.backends import simulations
 from jabc.core.learners import Adjustment
 from jabc.core.prior import Prior
-from jabc.results.posterior import Posterior
 
 
 def is_possible(prior: Prior, coordinates: np.ndarray) -> np.ndarray:
@@ -19,19 +16,19 @@ def is_possible(prior: Prior, coordinates: np.ndarray) -> np.ndarray:
 def adjust(
     adjustment: Adjustment,
     prior: Prior,
-    posterior: Posterior,
     values: np.ndarray,
+    weights: np.ndarray,
     summaries: np.ndarray,
     observed: np.ndarray,
-) -> Posterior:
-    """Integers stay as they are, with their probabilities; each of their values is a group."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new values and weights. Integers keep theirs, and each of their values is a group."""
     is_integer = np.array([s.dtype_kind is int for s in prior.sites for _ in s.free])
     if is_integer.all():
-        return posterior
+        return values, weights
     sizes = [int(np.prod(site.shape)) for site in prior.sites]
     is_label = np.repeat([site.dtype_kind is int for site in prior.sites], sizes)
     points = simulations.coordinates_of(prior, values, unconstrained=True)
-    points, weights = points.astype(float), posterior.weights.copy()
+    points, weights = points.astype(float), weights.copy()
     labels = np.unique(values[:, is_label], axis=0, return_inverse=True)[1].ravel()
     for label in range(labels.max() + 1):
         rows, total = np.flatnonzero(labels == label), weights[labels == label].sum()
@@ -45,7 +42,4 @@ def adjust(
                 " it was given."
             )
         points[cells], weights[rows] = moved, total * shares / np.sum(shares)
-    particles = prior.unflatten(simulations.values_at(prior, points)[0])
-    return dataclasses.replace(
-        posterior, particles=particles, weights=weights * is_possible(prior, points)
-    )
+    return simulations.values_at(prior, points)[0], weights * is_possible(prior, points)

@@ -74,6 +74,11 @@ class Learner:
         return self.fitter.table_size()
 
     @property
+    def fits(self) -> bool:
+        """False if it only adjusts."""
+        return has_learners(self.model)
+
+    @property
     def refits(self) -> bool:
         return max(self.fitter.max_summaries, self.fitter.max_distances) > 1
 
@@ -150,22 +155,31 @@ class Learner:
 
     def conclude(
         self, posterior: Posterior, stages: Stages, num_generations: int, sample: Sample | None
-    ) -> Posterior:
-        """With what was learned, and adjusted if that was asked for."""
+    ) -> tuple[Posterior, Sample | None]:
+        """With what was learned, and adjusted if that was asked for; and with its residuals."""
         learned, settings = fitting.stored(stages, num_generations), self.fitter.describe()
         settings |= {"adjust": fitting.text(self.adjustment)} if self.adjustment else {}
         posterior = dataclasses.replace(
             posterior, learned=learned, settings=posterior.settings | settings
         )
-        if self.adjustment is None or sample is None:
-            return posterior
+        if not self.keeps_features or sample is None:
+            return posterior, sample
         index = learned["summary_index"][-1] if learned else 0
         fitted = {name: stack[index] for name, stack in stages.summaries.items()}
-        is_kept = np.asarray(sample.weights) > 0
+        is_kept, target = np.asarray(sample.weights) > 0, np.asarray(stages.targets[index])
         summaries = self.fitter.summarise(fitted, np.asarray(sample.features)[is_kept])
-        values, target = np.asarray(sample.values)[is_kept], np.asarray(stages.targets[index])
-        prior = self.fitter.problem.prior
-        return adjusting.adjust(self.adjustment, prior, posterior, values, summaries, target)
+        values, weights = np.asarray(sample.values)[is_kept], posterior.weights
+        if self.adjustment is not None:
+            prior = self.fitter.problem.prior
+            values, weights = adjusting.adjust(
+                self.adjustment, prior, values, weights, summaries, target
+            )
+            posterior = dataclasses.replace(
+                posterior, particles=prior.unflatten(values), weights=weights
+            )
+        distances = np.asarray(sample.distances)[is_kept]
+        found = {"values": values, "weights": weights, "features": summaries - target}
+        return posterior, sample._replace(**found, distances=distances)
 
 
 @functools.partial(jit, static_argnums=(0, 1))

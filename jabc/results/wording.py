@@ -17,26 +17,25 @@ if TYPE_CHECKING:
     from jabc.results.posterior import Posterior
 
 _LOW_ESS = 100
-_MAY_BE_WIDE = "The posterior may still be wider than the exact one."
 _REASONS = {
     "stable": "the posterior stopped changing as the tolerance fell.",
     "collapsed": (
         "the simulator has no noise, and the particles have closed in on its best fit. Their spread"
         " reflects the tolerance, not the uncertainty of the data."
     ),
-    "prior_ratio": f"the posterior's largest ratio to the prior stopped rising. {_MAY_BE_WIDE}",
-    "hellinger": f"no marginal changed much in the last generation. {_MAY_BE_WIDE}",
+    "prior_ratio": "the posterior's largest ratio to the prior stopped rising.",
+    "hellinger": "no marginal changed much in the last generation.",
     "exact_match": "the tolerance reached zero: every particle matches the observed summary.",
     "tolerance_floor": "the tolerance cannot fall: no simulation came closer than it.",
     "target_tolerance": "the tolerance asked for was reached.",
-    "outmatched": f"another model's evidence is far higher. {_MAY_BE_WIDE}",
+    "outmatched": "another model's evidence is far higher.",
     "schedule_end": "the list of tolerances is finished.",
-    "acceptance_rate": f"too few simulations were accepted to go on. {_MAY_BE_WIDE}",
-    "stalled": f"almost no simulation came within the next tolerance. {_MAY_BE_WIDE}",
-    "max_generations": f"the limit on generations was reached. {_MAY_BE_WIDE}",
-    "max_simulations": f"the budget of simulations is spent. {_MAY_BE_WIDE}",
-    "max_seconds": f"the time is up. {_MAY_BE_WIDE}",
-    "interrupted": f"it was interrupted; this is the last complete generation. {_MAY_BE_WIDE}",
+    "acceptance_rate": "too few simulations were accepted to go on.",
+    "stalled": "almost no simulation came within the next tolerance.",
+    "max_generations": "the limit on generations was reached.",
+    "max_simulations": "the budget of simulations is spent.",
+    "max_seconds": "the time is up.",
+    "interrupted": "it was interrupted; this is the last complete generation.",
 }
 _LIKELIHOOD_REASONS = {
     "adapted": "the mixture was adapted to the posterior, and its fresh draws are made.",
@@ -158,7 +157,19 @@ def figures(posterior: "Posterior") -> list[str]:
         reasons = special.get(str(posterior.settings.get("sampler")), _REASONS)
         words = reasons.get(posterior.stop_reason, f"its rule {posterior.stop_reason!r} was met.")
         lines.append(f"Stopped because {words}")
-    return lines
+    return lines + _tolerance_error(posterior)
+
+
+def _tolerance_error(posterior: "Posterior") -> list[str]:
+    if (error := posterior.diagnostics.get("tolerance_error")) is not None:
+        size = "under 0.1" if error < 0.1 else f"about {error:.2g}" if error < 10 else "over 10"
+        return [f"The tolerance's estimated error is {size} posterior sds."]
+    is_abc = posterior.settings.get("sampler") in ("pmc", "smc", "mcmc", "rejection")
+    if not is_abc or posterior.stop_reason == "collapsed" or not np.any(posterior.tolerance):
+        return []
+    return [
+        "The tolerance's error is unknown: the posterior may be too wide, too narrow or displaced."
+    ]
 
 
 def describe(posterior: "Posterior") -> str:

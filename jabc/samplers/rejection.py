@@ -135,7 +135,8 @@ def finalize(settings: Settings, state: State) -> Sample:
     rate = state.report.acceptance_rate
     error = jnp.sqrt((1 - rate) / (rate * state.pending.tally.used))
     population, features = state.population, state.pending.particles.features
-    return Sample(population.values, population.weights, jnp.log(rate), error, features)
+    kept = () if features is None else (features, population.distances)
+    return Sample(population.values, population.weights, jnp.log(rate), error, *kept)
 
 
 KEEPING_ALL = Algorithm(init, propose, generation.absorb, close, finalize)

@@ -15,14 +15,17 @@ from jax import Array
 from jabc import schedules, stopping
 from jabc._util.arguments import random_key, whole_number
 from jabc._util.errors import JabcError, warn
+from jabc.backends.simulations import Tabulator
 from jabc.compilation.bundle import traced_fields
 from jabc.core import tolerances
-from jabc.core.model import Model
+from jabc.core.model import Model, euclidean, problem_of
 from jabc.core.population import Generation
+from jabc.learned import units
 from jabc.results.comparison import Comparison
 from jabc.results.posterior import Posterior
 from jabc.results.wording import Caution
 from jabc.samplers.pmc.api import pmc
+from jabc.samplers.sequential.settings import DEFAULT_STOP
 from jabc.workflows.comparable import naming, require_comparable
 
 # A model whose evidence is certainly this far below the best need not reach the tolerance.
@@ -34,6 +37,8 @@ _LEAST_FALL = 0.2
 _LEAST_ACCEPTANCE = 1e-4
 # A model gets fewer particles if p(1 - p) of its probability, and its acceptance, are below these.
 _MINOR, _COSTLY = 0.11, 0.01
+# A run that is given a tolerance leaves its summaries' scales alone.
+_UNSCALED_STOP = DEFAULT_STOP | stopping.Tolerance(0.0)
 
 
 def _is_above(posterior: Posterior, tolerance: Any) -> bool:
@@ -81,7 +86,9 @@ class ModelChoice(Comparison[Any, Posterior]):
 
     def _verdict(self) -> list[str]:
         where = f"The tolerance is {tolerances.text(self.tolerance)}"
-        return [*super()._verdict(), f"{where}, after {self.num_simulations:,} simulations."]
+        lines = [*super()._verdict(), f"{where}, after {self.num_simulations:,} simulations."]
+        factors = self[self.best].diagnostics.get("summary_factors")
+        return [*lines, f"Note: {units.describe(np.array(factors))}"] if factors else lines
 
     def _cautions(self, label: Any) -> list[str]:
         return [] if _is_above(self[label], self.tolerance) else super()._cautions(label)
@@ -113,6 +120,7 @@ class _Runner:
         self._key, self._models, self._observed, self._options = key, models, observed, options
         self._budget, self.num_simulations, self._num_runs = budget, 0, 0
         self.has_budget = budget is not None
+        self._factors: np.ndarray | None = None
 
     def _run(self, name: Any, share: float = 1, **options: Any) -> Posterior:
         left = self._budget and int(share * (self._budget - self.num_simulations))
@@ -129,11 +137,43 @@ class _Runner:
         self.num_simulations += posterior.num_simulations
         if posterior.stop_reason == "interrupted":
             raise KeyboardInterrupt
-        return posterior
+        return units.noted(posterior, self._factors)
 
-    def pilots(self) -> dict[Any, Posterior]:
+    def pilots(self, **options: Any) -> dict[Any, Posterior]:
         """Run each model to its own stop, on a part of the budget."""
-        return {name: self._run(name, 0.3 / len(self._models)) for name in self._models}
+        return {name: self._run(name, 0.3 / len(self._models), **options) for name in self._models}
+
+    def pilots_on_one_scale(self) -> dict[Any, Posterior]:
+        """If one summary drowns another, the same factors are fixed in all the models' distances.
+
+        A summary may say nothing within any model, and still tell them apart. So all are scaled.
+        """
+        if not all(model.distance is euclidean for model in self._models.values()):
+            return self.pilots(stop=_UNSCALED_STOP)
+        pilots = self.pilots()
+        noises = [noise for name in pilots if (noise := self._noise(name, pilots[name]))]
+        own = [
+            found for each in pilots.values() if (found := each.diagnostics.get("summary_factors"))
+        ]
+        factors = units.pooled_factors(noises) if noises else np.array(own[0] if own else [1.0])
+        if not (own or units.drowns(factors)):
+            return pilots
+        self._factors = factors
+        self._models = {name: units.scaled(each, factors) for name, each in self._models.items()}
+        return self.pilots()
+
+    def _noise(self, name: Any, pilot: Posterior) -> units.Noise | None:
+        tabulator = Tabulator.of(problem_of(self._models[name]), self._observed)
+        count = units.num_pairs(self._options["num_particles"])
+        left = math.inf if self._budget is None else self._budget - self.num_simulations
+        if tabulator.observed.size == 1 or left < 2 * count:
+            return None
+        key, size = jax.random.fold_in(self._key, 0), len(pilot.weights)
+        values = np.hstack([each.reshape(size, -1) for each in pilot.particles.values()])
+        values = values.astype(tabulator.observed.dtype)
+        noise, spent = units.measure_noise(tabulator, key, values, pilot.weights, count, left)
+        self.num_simulations += spent
+        return noise
 
     def _num_particles(self, name: Any, before: Mapping[Any, Posterior]) -> int:
         size: int = self._options["num_particles"]
@@ -234,7 +274,7 @@ def _choose(runner: _Runner, tolerance: Any) -> ModelChoice:
         if runner.has_budget:
             # Otherwise a model that is far off could spend it all before the others are seen.
             with contextlib.suppress(_Spent):
-                before = runner.pilots()
+                before = runner.pilots(stop=_UNSCALED_STOP)
         choice, reached = runner.at(tolerance, before)
         if np.any(reached > tolerance):
             raise JabcError(
@@ -243,7 +283,7 @@ def _choose(runner: _Runner, tolerance: Any) -> ModelChoice:
                 " it to jabc."
             )
         return choice
-    before = runner.pilots()
+    before = runner.pilots_on_one_scale()
     tolerance = tolerances.plain(np.min([each.tolerance for each in before.values()], axis=0))
     while True:
         choice, reached = runner.at(tolerance, before, stopping.AcceptanceRate().minimum)
@@ -273,7 +313,8 @@ def compare(
         models: Two or more, by name, with one summary and one distance.
         observed: Raw data, shaped as the simulators' output.
         tolerance: By default, the smallest at which any model's posterior is stable, halved until
-            the probabilities stop changing.
+            the probabilities stop changing. Summaries in different units are then scaled, alike
+            for all the models.
         num_particles, devices, progress: As for `pmc`.
         max_simulations: For all the models together. Never exceeded.
 

@@ -79,7 +79,7 @@ class HostBackend(Backend):
         max_draws: float,
     ) -> None:
         self._job, self._simulator, self._comparison = job, simulator, comparison
-        self._prior = job.prior
+        self._prior, self._columns = job.prior, job.settings.open().columns
         self._block = simulator.block_size or 1
         self._page_size = self._block * math.ceil(_PAGE_SIZE / self._block)
         # A sampler's buffers have room for a batch, and no more.
@@ -221,7 +221,7 @@ class HostBackend(Backend):
     ) -> tuple[np.ndarray, dict[int, tuple[Draws, Failure | JabcError]]]:
         """The draws' distances, and what went wrong, by row and in order."""
         draws, results, failure = finished
-        distances = np.full((len(draws), *self._comparison.signature.distance_shape), np.nan)
+        distances = np.full((len(draws), *self._columns.simulated_shape), np.nan)
         if failure is not None:
             return distances, {0: (draws, failure)}
         leading = () if self._simulator.block_size is None else (len(draws),)
@@ -238,7 +238,7 @@ class HostBackend(Backend):
         if not calls:
             return distances, problems
         columns: list[Any] = calls[0] if leading else list(zip(*calls, strict=True))
-        found, failures = self._comparison.distances(columns)
+        found, failures = self._comparison.distances(columns, self._columns.num_residuals)
         distances[: len(found)] = found
         earlier = {row: (draws.part(row, row + 1), each) for row, each in failures.items()}
         return distances, {**earlier, **problems}

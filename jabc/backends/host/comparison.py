@@ -20,7 +20,7 @@ from jabc.backends.host.dispatch import Failure
 from jabc.backends.host.layout import Layout
 from jabc.compilation.bundle import Bundle, bundle
 from jabc.compilation.cache import jit
-from jabc.core import tolerances, tracing
+from jabc.core import residuals, tolerances, tracing
 from jabc.core.model import OutsideJax, Problem, as_features, euclidean, whole
 from jabc.core.observed import check_summary, conform
 from jabc.core.tracing import Signature
@@ -28,15 +28,18 @@ from jabc.core.tracing import Signature
 _MAX_ROWS, _MAX_NUMBERS = 256, 2**16
 
 
-@jit
-def _compare(problem: Bundle[Problem], data: Any, count: Array, observed_summary: Any) -> Array:
+@functools.partial(jit, static_argnums=0)
+def _compare(
+    num_residuals: int, problem: Bundle[Problem], data: Any, count: Array, observed_summary: Any
+) -> Array:
     """A loop, so that padding is free and a draw's distance cannot depend on its row."""
+    compare = functools.partial(problem.open().compare, num_residuals=num_residuals)
 
     def fill(row: Array, distances: Array) -> Array:
         one = jax.tree.map(lambda leaf: leaf[row], data)
-        return distances.at[row].set(problem.open().compare(one, observed_summary))
+        return distances.at[row].set(compare(one, observed_summary))
 
-    compare_all = jax.vmap(problem.open().compare, (0, None))
+    compare_all = jax.vmap(compare, (0, None))
     shape = jax.eval_shape(compare_all, data, observed_summary).shape
     return jax.lax.fori_loop(0, count, fill, jnp.zeros(shape))
 
@@ -114,17 +117,20 @@ class Comparison:
         """Of `data`, if the comparison is compiled."""
         return self._problem and tracing.summarise(self._problem.open(), self.data)
 
-    def distances(self, columns: list[Any]) -> tuple[np.ndarray, dict[int, Failure]]:
-        """`columns` has a sequence of draws for each leaf. A draw that fails gets NaN."""
+    def distances(
+        self, columns: list[Any], num_residuals: int = 0
+    ) -> tuple[np.ndarray, dict[int, Failure]]:
+        """As `Problem.compare`. `columns` has a sequence of draws for each leaf."""
         if self._problem is not None:
-            return self._compiled(columns), {}
+            return self._compiled(columns, num_residuals), {}
         count = len(columns[0])
         data = np.hstack([np.reshape(column, (count, -1)) for column in columns])
         is_flat = self._distance is euclidean or self._distance is as_features
         if self._summary is whole and is_flat:
-            return self._scores(data), {}
+            return self._scores(data, data, num_residuals), {}
         shape = self._flat_target.shape if is_flat else self.signature.distance_shape
         found = np.full((count, *shape), np.nan)
+        summaries = found if is_flat else np.full((count, self._flat_target.size), np.nan)
         failures = {}
         for row in np.flatnonzero(~np.isnan(data).any(axis=1)).tolist():
             role = "summary"
@@ -140,16 +146,31 @@ class Comparison:
                 elif np.isfinite(flat).all():
                     role = "distance"
                     found[row] = np.reshape(self._distance(summary, self.target), shape)
+                    # A distance of the user's may take summaries of any length.
+                    if flat.size == summaries.shape[1]:
+                        summaries[row] = flat
             except Exception as error:
                 failures[row] = Failure("error", *calls.describe(error), role=role)
-        return self._scores(found), failures
+        return self._scores(found, summaries, num_residuals), failures
 
-    def _scores(self, found: np.ndarray) -> np.ndarray:
+    def _scores(self, found: np.ndarray, summaries: np.ndarray, num_residuals: int) -> np.ndarray:
         if self._distance is euclidean:
-            return _euclidean(found, self._flat_target)
-        return np.where(np.isfinite(found), found, np.nan)
+            scores = _euclidean(found, self._flat_target)
+        else:
+            scores = np.where(np.isfinite(found), found, np.nan)
+        if not num_residuals:
+            return scores
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._distance is euclidean:
+                gaps = residuals.binned(summaries - self._flat_target, num_residuals)
+            else:
+                shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self.target)]
+                gaps = residuals.of_any_distance(
+                    summaries, self._flat_target, shapes, num_residuals
+                )
+        return np.column_stack([scores, gaps])
 
-    def _compiled(self, columns: list[Any]) -> np.ndarray:
+    def _compiled(self, columns: list[Any], num_residuals: int) -> np.ndarray:
         summary = None if self._distance is as_features else self.compiled_summary
         size = sum(map(math.prod, self.layout.shapes))
         rows, parts = min(max(_MAX_NUMBERS // max(size, 1), 1), _MAX_ROWS), []
@@ -161,7 +182,8 @@ class Comparison:
                 with np.errstate(over="ignore"):
                     room[:count] = column[start : start + rows]
             data = self.layout.structure.unflatten(padded)
-            parts.append(np.asarray(_compare(self._problem, data, count, summary))[:count])
+            scores = _compare(num_residuals, self._problem, data, count, summary)
+            parts.append(np.asarray(scores)[:count])
         return np.concatenate(parts)
 
 

@@ -26,6 +26,7 @@ from jabc.core.generation import (
 from jabc.core.measure import Measure
 from jabc.core.population import Generation, Population
 from jabc.core.prior import Prior
+from jabc.core.residuals import Scaling
 from jabc.numerics import weights
 from jabc.samplers.pmc import recycling
 from jabc.samplers.sequential import adaptation
@@ -69,7 +70,7 @@ def init(settings: Settings, key: Array) -> State:
         pending=pending,
         proposal=proposal,
         population=population,
-        report=Report.none(settings.distance_shape),
+        report=Report.none(settings.distance_shape, pending.scaling),
         archive=recycling.Archive.empty(blank, num_latest, proposal),
         stop_memory=jnp.full(len(settings.stops), jnp.nan, float),
         past_simulations=jnp.zeros(()),
@@ -139,6 +140,7 @@ def _weigh(settings: Settings, state: State) -> tuple[Particles, Population, Rep
         ess=weights.effective_size(shares),
         quantile=jnp.full((), jnp.nan, float),
         log_evidence=log_total - jnp.log(num_draws),
+        scaling=pending.scaling,
     )
     return particles, particles.population(shares), report, num_draws
 
@@ -208,18 +210,40 @@ def finalize(settings: Settings, state: State) -> Sample:
     report, archive = state.report, state.archive
     if settings.recycle:
         particles, shares, log_evidence, error = recycling.recycle(
-            archive, settings.kernel, report.tolerance
+            archive, settings.kernel, report.tolerance, report.scaling
         )
-        values = particles.values
-        return Sample(values, shares, log_evidence, error, particles.features)
-    shares, latest = state.population.weights, jnp.where(report.number == 1, 0, 1)
-    error = recycling.evidence_error(shares[None], archive.num_draws[latest][None])
-    features = archive.particles.take(latest).features
-    return Sample(state.population.values, shares, report.log_evidence, error, features)
+    else:
+        particles, shares = latest_particles(state), state.population.weights
+        log_evidence, latest = report.log_evidence, jnp.where(report.number == 1, 0, 1)
+        error = recycling.evidence_error(shares[None], archive.num_draws[latest][None])
+    kept = () if particles.features is None else (particles.features, particles.scores)
+    return Sample(particles.values, shares, log_evidence, error, *kept)
 
 
 def first_particles(state: State) -> Particles:
     return state.archive.particles.take(0)
+
+
+def latest_particles(state: State) -> Particles:
+    return state.archive.particles.take(1 * (state.report.number > 1))
+
+
+def tighten(
+    settings: Settings, state: State, scaling: Scaling | None, tolerance: Array, key: Array
+) -> State:
+    """Go on to this tolerance, whatever `close` decided. The stops forget what they have seen."""
+    population = latest_particles(state).scaled(scaling).population(state.population.weights)
+    # The first generation's spare draws would be taken for distances that can still be reached.
+    blank = Particles.empty(len(state.pending.particles.rows), settings.columns)
+    state = state._replace(
+        pending=state.pending._replace(particles=blank, scaling=scaling),
+        population=population,
+        proposal=settings.kernel.fit(key, population, tolerance),
+        stop_memory=jnp.full_like(state.stop_memory, jnp.nan),
+        num_repeats=jnp.int32(0),
+        stop_code=jnp.int32(0),
+    )
+    return _open(settings, state, tolerance, jnp.array(False))
 
 
 def remeasure(settings: Settings, state: State, measure: Measure) -> State:
@@ -250,4 +274,6 @@ def remeasure(settings: Settings, state: State, measure: Measure) -> State:
     )
 
 
-PMC = Algorithm(init, propose, absorb, close, finalize, first_particles, remeasure)
+PMC = Algorithm(
+    init, propose, absorb, close, finalize, first_particles, remeasure, latest_particles, tighten
+)

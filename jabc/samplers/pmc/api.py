@@ -18,6 +18,7 @@ from jabc.engine.launch import Execution, Plan, launch
 from jabc.learned.learner import Learner
 from jabc.results.posterior import Posterior
 from jabc.samplers.pmc.algorithm import PMC
+from jabc.samplers.sequential.review import Review
 from jabc.samplers.sequential.settings import StopLike, make_settings, stops_of
 
 
@@ -90,8 +91,9 @@ def pmc(
             first_draws=max(settings.first_draws, count),
             identify=settings.identify,
             reconcile=settings.reconcile,
+            review=Review,
         )
 
     learner = Learner.of(model, problem, observed, adjust, keeps_features=True, refits=True)
     execution = Execution(budget, mesh, checkpoint, progress)
-    return launch(key, problem, observed, plan, execution, learner)
+    return launch(key, problem, observed, plan, execution, learner, keeps_residuals=True)

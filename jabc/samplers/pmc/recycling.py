@@ -13,6 +13,7 @@ from jax import Array
 from jabc._util.stored import stored
 from jabc.core import tolerances
 from jabc.core.generation import Particles
+from jabc.core.residuals import Scaling
 from jabc.kernels import Kernel
 from jabc.numerics import weights
 
@@ -62,11 +63,11 @@ def log_proposal_ratio(kernel: Kernel, proposal: Any, particles: Particles) -> A
 
 
 def recycle(
-    archive: Archive, kernel: Kernel, tolerance: Array
+    archive: Archive, kernel: Kernel, tolerance: Array, scaling: Scaling | None = None
 ) -> tuple[Particles, Array, Array, Array]:
     """All the particles, their weights, the log evidence and its standard error."""
     rows = archive.particles.rows
-    particles = archive.particles.with_rows(rows.reshape(-1, rows.shape[-1]))
+    particles = archive.particles.with_rows(rows.reshape(-1, rows.shape[-1])).scaled(scaling)
 
     def add_proposal(log_total: Array, block: tuple[Any, Array]) -> tuple[Array, None]:
         proposal, num_draws = block

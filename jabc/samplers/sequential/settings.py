@@ -15,6 +15,7 @@ from jabc._util.errors import JabcError
 from jabc.core import identity, tolerances
 from jabc.core.generation import STALL_RATE, Columns, Particles, Pending
 from jabc.core.prior import Prior
+from jabc.core.residuals import Scaling
 from jabc.core.tracing import Signature
 from jabc.engine.checkpoint import Checkpoint, Contents
 
@@ -42,6 +43,7 @@ class Settings:
     deterministic: bool
     summary_size: int
     stall_rate: float
+    is_scalable: bool
 
     @property
     def distance_shape(self) -> tuple[int, ...]:
@@ -97,7 +99,23 @@ class Settings:
         size, min_draws = self.num_particles, self.first_draws
         tolerance = self.fixed_tolerances[0] if self.is_fixed else jnp.inf
         room = Particles.empty(max(size, min_draws, capacity), self.columns)
-        return Pending.first(room, tolerance, size, min_draws, self.hopeless_rate(is_first=True))
+        first = Pending.first(room, tolerance, size, min_draws, self.hopeless_rate(is_first=True))
+        return (
+            first._replace(scaling=Scaling.none(self.summary_size)) if self.is_scalable else first
+        )
+
+    @property
+    def may_scale(self) -> bool:
+        """Not if the user has given a tolerance, or a strategy that could hold one."""
+        homes = [type(each).__module__ for each in (self.schedule, *self.stops)]
+        is_ours = all(home.startswith("jabc.") for home in homes)
+        return self.is_scalable and is_ours and not self.stops_of(stopping.Tolerance)
+
+    def may_overrule(self, stop_code: int) -> bool:
+        """Whether this stop only claims convergence, so that the residuals can prove it wrong."""
+        index = stop_code - 1 - len(ENGINE_REASONS)
+        stop = self.stops[index] if index >= 0 else None
+        return isinstance(stop, stopping.Stable) and stop.safeguards and not self.is_fixed
 
     def identify(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """What a call must share with the checkpoint that it resumes, and what it may change."""
@@ -190,6 +208,8 @@ def make_settings(
             " jabc.smc or jabc.mcmc."
         )
     kind = kernels.Move if is_move else kernels.Kernel
+    columns = Columns.of(prior, signature, num_particles)
+    keeps_all = 1 < signature.summary_size == columns.num_features
     settings = Settings(
         schedule=_strategy(
             "schedule", schedule, schedules.Schedule, "jabc.schedules.Fixed([1, 0.1])"
@@ -197,11 +217,14 @@ def make_settings(
         kernel=_strategy("kernel", kernel, kind, "jabc.kernels.Gaussian()"),
         stops=stops,
         num_particles=num_particles,
-        columns=Columns.of(prior, signature),
+        columns=columns,
         recycle=bool(recycle),
         deterministic=signature.deterministic,
         summary_size=signature.summary_size,
         stall_rate=0.0 if has_budget else STALL_RATE,
+        is_scalable=signature.is_scalable
+        and keeps_all
+        and not isinstance(schedule, schedules.Fixed),
     )
     given = [("The stop's target", stop.target) for stop in settings.stops_of(stopping.Tolerance)]
     given += [("Each fixed tolerance", each) for each in settings.fixed_tolerances[:1]]

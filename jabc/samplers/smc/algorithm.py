@@ -18,6 +18,7 @@ from jabc.core.algorithm import Algorithm, Report, Sample
 from jabc.core.generation import Batch, Particles, Pending, Source, Tally
 from jabc.core.population import Generation, Population
 from jabc.core.prior import Prior
+from jabc.core.residuals import Scaling
 from jabc.numerics import weights
 from jabc.samplers.sequential import adaptation
 from jabc.samplers.smc import moves
@@ -38,7 +39,7 @@ class Evidence(NamedTuple):
 
 @stored(
     "salt pending earlier_counts goal walkers stage num_idle_stages evidence first population"
-    " report correlation error chains stop_memory past_simulations stop_code",
+    " report correlation error chains stop_memory past_simulations stop_code latest",
     plan="sweep",
     has_news="has_ended_generation",
 )
@@ -66,6 +67,8 @@ class State(NamedTuple):
     stop_memory: Array
     past_simulations: Array
     stop_code: Array
+    # The population with its residuals, if the run keeps them.
+    latest: Particles | None
 
     @property
     def done(self) -> Array:
@@ -92,7 +95,7 @@ def init(settings: Settings, key: Array) -> State:
         evidence=Evidence(jnp.zeros(()), jnp.zeros(())),
         first=blank,
         population=population,
-        report=Report.none(settings.distance_shape),
+        report=Report.none(settings.distance_shape, pending.scaling),
         correlation=jnp.zeros(()),
         error=jnp.zeros(()),
         has_ended_generation=jnp.array(False),
@@ -100,6 +103,7 @@ def init(settings: Settings, key: Array) -> State:
         stop_memory=jnp.full(len(settings.stops), jnp.nan, float),
         past_simulations=jnp.zeros(()),
         stop_code=jnp.int32(0),
+        latest=blank if settings.columns.has_residuals else None,
     )
 
 
@@ -167,6 +171,7 @@ def _end_generation(settings: Settings, state: State) -> State:
         acceptance_rate=tally.accepted.astype(float) / tally.used,
         ess=weights.effective_size(population.weights),
         log_evidence=state.evidence.log,
+        scaling=state.pending.scaling,
     )
     described = Generation(
         number=report.number,
@@ -199,6 +204,7 @@ def _end_generation(settings: Settings, state: State) -> State:
         has_ended_generation=jnp.array(True),
         stop_memory=decision.stop_memory,
         stop_code=decision.stop_code,
+        latest=state.latest and walkers.sample(tolerance),
     )
 
 
@@ -245,18 +251,31 @@ def _begin_stage(settings: Settings, state: State, key: Array) -> State:
         state.evidence.log + jnp.log(mean / jnp.where(is_idle, 1, 1 + state.num_idle_stages)),
         state.evidence.variance + jnp.sum((merged * (ratios / mean - 1)) ** 2),
     )
-    fit_key, resampling_key = jax.random.split(key)
-    fitted = moves.fit(settings, fit_key, walkers.population(old), tolerance)
-    walkers, ancestors = walkers.resample(resampling_key, ratios / ratios.sum())
-    sides = state.walkers.originals[ancestors] >= settings.num_particles // 2
+    state = _resample(settings, state, walkers.population(old), ratios, tolerance, key)
     state = state._replace(
+        num_idle_stages=jnp.where(is_idle, state.num_idle_stages + 1, 0), evidence=evidence
+    )
+    return _give_up_if(settings, state, state.num_idle_stages > _MAX_IDLE_STAGES, "stalled")
+
+
+def _resample(
+    settings: Settings,
+    state: State,
+    population: Population,
+    ratios: Array,
+    tolerance: Array,
+    key: Array,
+) -> State:
+    """Fit the move to the population, and resample its walkers by their weights' ratios."""
+    fit_key, resampling_key = jax.random.split(key)
+    fitted = moves.fit(settings, fit_key, population, tolerance)
+    walkers, ancestors = state.walkers.resample(resampling_key, ratios / ratios.sum())
+    sides = state.walkers.originals[ancestors] >= settings.num_particles // 2
+    return state._replace(
         pending=state.pending._replace(tolerance=tolerance),
         walkers=walkers,
         stage=Stage.begin(settings, walkers, fitted, sides),
-        num_idle_stages=jnp.where(is_idle, state.num_idle_stages + 1, 0),
-        evidence=evidence,
     )
-    return _give_up_if(settings, state, state.num_idle_stages > _MAX_IDLE_STAGES, "stalled")
 
 
 def _if(
@@ -304,14 +323,17 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
     state = _give_up_if(settings, state, ~is_over & is_hopeless, settings.hopeless_reason)
     stage_key, sweep_key = streams.derive(fit_key, jnp.arange(2))
     state = _if(is_over, _end_stage, settings, state, stage_key)
+    return _plan_round(settings, state, number + 1, sweep_key)
 
+
+def _plan_round(settings: Settings, state: State, number: Array, key: Array) -> State:
     walkers, stage, pending = state.walkers, state.stage, state.pending
-    plan = moves.plan(settings, sweep_key, walkers, stage.fitted, stage.sides, pending.tolerance)
-    if has_repeats:
+    plan = moves.plan(settings, key, walkers, stage.fitted, stage.sides, pending.tolerance)
+    if settings.simulations_per_particle > 1:
         again = Sweep.of(walkers.particles, jnp.zeros(settings.num_particles))
-        plan = jax.tree.map(lambda a, b: jnp.where(number == 1, a, b), again, plan)
+        plan = jax.tree.map(lambda a, b: jnp.where(number == 2, a, b), again, plan)
     pending = pending._replace(
-        number=number + 1,
+        number=number,
         needed=jnp.int32(0),
         # A finished run must not pass for a complete round.
         min_draws=jnp.where(state.done, 1, plan.size * settings.simulations_per_particle),
@@ -320,6 +342,32 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
         counts=generation.no_counts(),
     )
     return state._replace(pending=pending, sweep=plan)
+
+
+def tighten(
+    settings: Settings, state: State, scaling: Scaling | None, tolerance: Array, key: Array
+) -> State:
+    """Go on to this tolerance, whatever `close` decided. The stops forget what they have seen.
+
+    Of a particle's several simulations, only the one whose residuals it keeps lasts until it moves.
+    """
+    particles, shares = latest_particles(state).scaled(scaling), state.population.weights
+    population, survives = particles.population(shares), particles.scores <= tolerance
+    mean = jnp.sum(shares * survives)
+    variance = state.error**2 + jnp.sum((shares * (survives / mean - 1)) ** 2)
+    state = state._replace(
+        pending=state.pending._replace(scaling=scaling),
+        goal=tolerance,
+        walkers=Walkers.of(particles, settings.simulations_per_particle),
+        num_idle_stages=jnp.int32(0),
+        evidence=Evidence(state.report.log_evidence + jnp.log(mean), variance),
+        population=population,
+        stop_memory=jnp.full_like(state.stop_memory, jnp.nan),
+        stop_code=jnp.int32(0),
+    )
+    stage_key, sweep_key = streams.derive(key, jnp.arange(2))
+    state = _resample(settings, state, population, shares * survives, tolerance, stage_key)
+    return _plan_round(settings, state, state.pending.number, sweep_key)
 
 
 def finalize(settings: Settings, state: State) -> Sample:
@@ -332,6 +380,9 @@ def finalize(settings: Settings, state: State) -> Sample:
             has_samples, state.chains.values, jnp.pad(values, ((0, padding), (0, 0)))
         )
         shares = jnp.where(has_samples, counts / counts.sum(), jnp.pad(shares, (0, padding)))
+    elif (latest := state.latest) is not None:
+        figures = state.report.log_evidence, state.error
+        return Sample(values, shares, *figures, latest.features, latest.scores)
     return Sample(values, shares, state.report.log_evidence, state.error)
 
 
@@ -339,4 +390,19 @@ def first_particles(state: State) -> Particles:
     return state.first
 
 
-SMC = Algorithm(init, propose, absorb, close, finalize, first_particles, is_slow_to_compile=True)
+def latest_particles(state: State) -> Particles:
+    assert state.latest is not None
+    return state.latest
+
+
+SMC = Algorithm(
+    init,
+    propose,
+    absorb,
+    close,
+    finalize,
+    first_particles,
+    latest_particles=latest_particles,
+    tighten=tighten,
+    is_slow_to_compile=True,
+)

@@ -1,6 +1,5 @@
 """`jabc.smc` and `jabc.mcmc`, and what they tell the user."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,6 +21,8 @@ from jabc.engine.reporter import Reporter
 from jabc.learned.learner import Learner
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
+from jabc.results.wording import annotated
+from jabc.samplers.sequential.review import Review
 from jabc.samplers.sequential.settings import StopLike, stops_of
 from jabc.samplers.smc.algorithm import SMC, State
 from jabc.samplers.smc.settings import Settings, make_settings
@@ -84,6 +85,7 @@ def smc(
         lambda prior, shapes: make_settings(prior, shapes, *choices),
         batch_size,
         execution,
+        keeps_residuals=True,
     )
 
 
@@ -156,6 +158,7 @@ def _launch(
     settings_for: Callable[[Prior, Signature], Settings],
     batch_size: int | None,
     execution: Execution,
+    keeps_residuals: bool = False,
 ) -> Posterior:
     problem = problem_of(model, allows_learners=True)
 
@@ -172,9 +175,11 @@ def _launch(
             reporter=_Reporter,
             identify=settings.identify,
             reconcile=settings.reconcile,
+            review=Review,
         )
 
-    return launch(key, problem, observed, plan, execution, Learner.of(model, problem, observed))
+    learner = Learner.of(model, problem, observed)
+    return launch(key, problem, observed, plan, execution, learner, keeps_residuals)
 
 
 class _Reporter(Reporter):
@@ -196,4 +201,4 @@ class _Reporter(Reporter):
                 f" ({correlation:.2f}), so the sample is worth less than its effective size, and"
                 " separate modes may have the wrong shares. Try another kernel, or jabc.pmc."
             ]
-        return dataclasses.replace(posterior, diagnostics=diagnostics), sample
+        return annotated(posterior, **diagnostics), sample

@@ -153,6 +153,7 @@ def plan(
     is_viable = is_piled | jnp.isfinite(log_prior)
     is_viable &= thresholds < settings.simulations_per_particle
     new = jnp.column_stack([old.scores, log_prior, coordinates, jax.vmap(prior.flatten)(params)])
+    new = jnp.pad(new, [(0, 0), (0, settings.columns.num_features)])
     return Sweep.of(
         old.with_rows(choose(is_viable & ~is_piled, new, old.rows)),
         jnp.where(is_viable, thresholds, jnp.inf),
@@ -164,8 +165,15 @@ def outcome(settings: Settings, planned: Sweep, pending: Pending) -> Walkers:
     size, shape = settings.num_particles, settings.distance_shape
     found = pending.particles.scores[: settings.sweep_size].reshape(size, -1, *shape)
     is_viable = jnp.isfinite(planned.thresholds)
-    repeats = choose(is_viable, found[jnp.cumsum(is_viable) - 1], jnp.full_like(found, jnp.inf))
-    return Walkers(planned.candidates, repeats, size + jnp.arange(size, dtype=jnp.int32))
+    places = jnp.cumsum(is_viable) - 1
+    repeats = choose(is_viable, found[places], jnp.full_like(found, jnp.inf))
+    walkers = Walkers(planned.candidates, repeats, size + jnp.arange(size, dtype=jnp.int32))
+    if (residuals := pending.particles.features) is None:
+        return walkers
+    # A particle keeps the residuals of its first hit.
+    first = places * found.shape[1] + jnp.argmax(walkers.hits(pending.tolerance), axis=1)
+    rows = planned.candidates.rows.at[:, -residuals.shape[1] :].set(residuals[first])
+    return walkers._replace(particles=planned.candidates.with_rows(rows))
 
 
 def accept(walkers: Walkers, candidates: Walkers, is_taken: Array) -> Walkers:

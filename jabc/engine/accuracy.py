@@ -1,0 +1,113 @@
+"""The error that its tolerance leaves in an ABC posterior, and what would cure it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jabc.core import residuals
+from jabc.core.algorithm import Sample
+from jabc.core.model import Problem, euclidean
+from jabc.core.prior import Prior
+from jabc.learned import units
+from jabc.numerics import extrapolation, statistics
+from jabc.results.posterior import Posterior
+from jabc.results.wording import annotated
+
+# In posterior sds. The estimate is rough, so this lies below the 0.3 that would matter.
+_LARGE = 0.22
+_MAX_ROWS, _ROWS_PER_RESIDUAL = 20_000, 6
+# With more summaries, no affordable tolerance is small enough.
+_FEW_SUMMARIES = 5
+# Weights count as heavy-tailed if their logs have this sd, and the ESS is below this share of the
+# particles. Pareto's k does not tell: the largest weights have not been drawn at all.
+_UNEVEN, _SMALL_SHARE = 2.5, 0.5
+_LONGER_RUNS = {
+    "max_simulations": "raise max_simulations",
+    "max_seconds": "raise max_seconds",
+    "max_generations": "allow more generations",
+    "interrupted": "let the run go on",
+    "target_tolerance": "lower the tolerance",
+    "schedule_end": "add lower tolerances",
+    "prior_ratio": "use the default stop",
+    "hellinger": "use the default stop",
+}
+
+
+class Call(NamedTuple):
+    """What decides which cures exist for a run."""
+
+    problem: Problem
+    summary_size: int
+    has_learners: bool = False
+
+
+def _as_floats(sample: Sample) -> tuple[np.ndarray, ...]:
+    """The values, weights, residuals and distances of the particles that have any weight."""
+    rows = np.flatnonzero(np.asarray(sample.weights) > 0)
+    rows = rows[:: -(-len(rows) // _MAX_ROWS)]
+    parts = sample.values, sample.weights, sample.features, sample.distances
+    values, weights, features, distances = (np.asarray(each)[rows].astype(float) for each in parts)
+    features = features[:, np.isfinite(features).all(axis=0)]
+    return values, weights / weights.sum(), features, distances.reshape(len(rows), -1)
+
+
+def estimate(prior: Prior, sample: Sample) -> extrapolation.ToleranceError:
+    """For a sample whose features are residuals."""
+    values, weights, features, distances = _as_floats(sample)
+    room = max(int(statistics.effective_size(weights) / _ROWS_PER_RESIDUAL), 1)
+    features = residuals.binned(features, room)
+    return extrapolation.tolerance_error(np.nan_to_num(values), weights, features, distances)
+
+
+def _cures(posterior: Posterior, sample: Sample, call: Call) -> Iterator[str]:
+    """Those that suit this case, the likeliest first."""
+    values, _, features, _ = _as_floats(sample)
+    is_own = call.problem.distance is not euclidean
+    is_scaled = call.has_learners or "summary_factors" in posterior.diagnostics
+    if features.size and not is_scaled and units.Survey.of(values, features).is_drowned:
+        yield "scale the summaries, of which one drowns another: distance=jabc.distances.Scaled()"
+    if (longer := _LONGER_RUNS.get(str(posterior.stop_reason))) is not None:
+        yield longer
+    elif is_own and posterior.stop_reason != "acceptance_rate":
+        yield "use a distance that misses nothing in the summaries"
+    # An adjustment needs a distance that JAX can compile.
+    if "adjust" not in posterior.settings and not (is_own and call.problem.is_on_host):
+        yield "correct for it by jabc.pmc(..., adjust=jabc.adjustments.Linear())"
+    if call.summary_size > _FEW_SUMMARIES:
+        yield "use fewer summaries"
+    yield "use jabc.infer, which needs no tolerance"
+
+
+def _warning(error: extrapolation.ToleranceError, labels: list[str], cures: list[str]) -> str:
+    worst = int(error.sizes.argmax())
+    shift, width = abs(error.shifts[worst]), error.widths[worst]
+    if shift >= abs(width - 1):
+        fault = f"the mean of {labels[worst]} is off by about {shift:.2g} sds"
+    else:
+        fault = f"the sd of {labels[worst]} is about {width:.3g} times the right one"
+    listed = "; or ".join(cures)
+    return (
+        f"The tolerance leaves a large error: {fault}. The posterior may be displaced, too wide or"
+        f" too narrow. {listed[0].upper()}{listed[1:]}."
+    )
+
+
+def _heavy_weights(posterior: Posterior) -> Iterator[str]:
+    """The ESS then overstates what the sample is worth, and its spread comes out too small."""
+    is_thin = posterior.ess < _SMALL_SHARE * posterior.settings["num_particles"]
+    if is_thin and np.log(posterior.weights).std() > _UNEVEN:
+        yield (
+            "The weights span many powers of ten, as when the data lie far in the simulator's tail."
+            " The posterior may be displaced or too narrow. Check that the prior and the simulator"
+            " suit the data, or use more particles."
+        )
+
+
+def assessed(posterior: Posterior, sample: Sample, call: Call) -> Posterior:
+    """With the estimated error among its diagnostics, and a warning if that is large."""
+    error, doubts = estimate(call.problem.prior, sample), list(_heavy_weights(posterior))
+    if (size := float(error.sizes.max())) > _LARGE:
+        labels = [label for label, _ in statistics.columns(posterior.particles)]
+        doubts.append(_warning(error, labels, list(_cures(posterior, sample, call))))
+    return annotated(posterior, tolerance_error=size, warnings=doubts)
