@@ -15,6 +15,7 @@ import numpy as np
 from jabc import JabcError, JabcWarning, Posterior
 from jabc._util import files
 from jabc._util.text import printable
+from jabc.results import angles
 from jabc.results.wording import Caution, cautions
 
 FIGURES, TABLES = (".png", ".pdf", ".svg"), (".csv",)
@@ -33,6 +34,9 @@ def plain(value: Any) -> Any:
 def as_json(posterior: Posterior) -> dict[str, Any]:
     means, spreads = posterior.mean(), posterior.std()
     parameters = {name: {"mean": plain(means[name]), "std": plain(spreads[name])} for name in means}
+    circles = angles.recorded(posterior.diagnostics)
+    # Only where there are any, so that other results keep their keys.
+    extras = {"angles": circles, "notes": posterior.diagnostics.get("notes")}
     return {
         "parameters": parameters,
         "ess": posterior.ess,
@@ -43,7 +47,7 @@ def as_json(posterior: Posterior) -> dict[str, Any]:
         "log_evidence_error": plain(posterior.log_evidence_error),
         "stop_reason": posterior.stop_reason,
         "warnings": cautions(posterior),
-    }
+    } | {name: each for name, each in extras.items() if each}
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """An inference problem: as users state it, and as compiled code receives it."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -26,6 +27,21 @@ class CheckedDistance:
         """Raise where compiled code could only give NaN."""
 
 
+def _require_order(prior: Any, simulator: Any) -> None:
+    """A prior function takes no arguments, and a simulator takes two."""
+
+    def takes(function: Any, count: int) -> bool:
+        try:
+            inspect.signature(function).bind(*range(count))
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    is_simulator = isinstance(prior, OutsideJax) or (takes(prior, 2) and not takes(prior, 0))
+    if is_simulator and not isinstance(prior, type) and not takes(simulator, 2):
+        raise JabcError("The simulator and the prior are swapped: write Model(prior, simulator).")
+
+
 class Model:
     """A prior, a simulator, and the way to compare simulated with observed data.
 
@@ -36,7 +52,9 @@ class Model:
     Every run uses the functions as they are at its start, with whatever settings they then read.
 
     Args:
-        prior: A dict of NumPyro distributions, or a NumPyro model function without arguments.
+        prior: A dict of NumPyro or frozen SciPy distributions, or a NumPyro model function without
+            arguments. There, `numpyro.factor(name, jnp.where(a > b, 0, -jnp.inf))` is a
+            constraint.
         simulator: `simulator(key, params)` makes one data set, an array or a pytree, in JAX.
             Wrap any other code in a `HostSimulator`; the next two may then be NumPy code as well.
         summary: Reduces a data set to what is compared. By default, all of it. One of
@@ -63,7 +81,9 @@ class Model:
         summary: Callable[[Any], Any] | Summary | None = None,
         distance: Callable[[Any, Any], Any] | FittedDistance | None = None,
     ) -> None:
-        self._summary, self._distance = summary or whole, distance or euclidean
+        _require_order(prior, simulator)
+        self._summary = whole if summary is None else summary
+        self._distance = euclidean if distance is None else distance
         # Until they are fitted, a learned summary's features are compared by the default distance.
         if isinstance(summary, Summary):
             summary, distance = summary.features, distance if not callable(distance) else None
@@ -74,7 +94,12 @@ class Model:
             if isinstance(function, type) and issubclass(function, Summary | FittedDistance):
                 raise JabcError(f"The {name} is a class. Call it: {function.__name__}().")
             if not callable(function) and (function is not None or name == "simulator"):
-                raise JabcError(f"The {name} must be a function, not {function!r}.")
+                if getattr(function, "ndim", 0):
+                    raise JabcError(
+                        f"The {name} must be a function, not an array: the observed data go to the"
+                        " sampler, as in jabc.pmc(key, model, observed)."
+                    )
+                raise JabcError(f"The {name} must be a function, not {function!r:.80}.")
         self._given_prior = prior
         self._problem = Problem(Prior.of(prior), simulator, summary or whole, distance or euclidean)
 

@@ -3,146 +3,24 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.handlers import block
-from numpyro.primitives import Messenger
 
+from jabc._util import streams
 from jabc._util.errors import JabcError
-from jabc._util.streams import any_key
 from jabc.compilation.bundle import Bundle, bundle, traced
-from jabc.core import distributions, supports
+from jabc.core import prior_checks, scipy_priors
+from jabc.core import sites as each_site
+from jabc.core.prior_checks import Share
+from jabc.core.sites import Factors, Params, Site, Visitor
 
-Params = dict[str, Array]
-Visitor = Callable[[str, Any], Array]
-
-MAX_DIMENSION = 2000
-
-
-class Site(NamedTuple):
-    """What is static about one parameter."""
-
-    name: str
-    shape: tuple[int, ...]
-    dtype_kind: type
-    # The flat indices of the coordinates that vary; none for constant and derived parameters.
-    free: tuple[int, ...]
-
-
-class _Interpreter(Messenger):
-    """Runs a NumPyro model function, and asks a visitor for each site's value."""
-
-    def __init__(self, visit: Visitor) -> None:
-        super().__init__()
-        self.visit = visit
-        self.values: Params = {}
-
-    def process_message(self, message: dict[str, Any]) -> None:
-        if message["type"] not in ("sample", "deterministic"):
-            return
-        name = message["name"]
-        if name in self.values:
-            raise JabcError(f"The prior names two parameters {name!r}; give each its own name.")
-        if message["type"] == "sample":
-            if message["value"] is not None or message["scale"] is not None:
-                raise JabcError(
-                    f"The prior's site {name!r} is observed, scaled or a factor, so draws would"
-                    " not follow its density. Use only plain numpyro.sample statements."
-                )
-            distribution, sample_shape = message["fn"], message["kwargs"].get("sample_shape")
-            if sample_shape:
-                distribution = distribution.expand_by(sample_shape)
-            message["value"] = self.visit(name, distribution)
-        self.values[name] = jnp.asarray(message["value"])
-
-
-def _walk(source: Any, visit: Visitor) -> Params:
-    source = source.open() if isinstance(source, Bundle) else source
-    if isinstance(source, tuple):
-        return {name: visit(name, distribution) for name, distribution in source}
-    interpreter = _Interpreter(visit)
-    # The caller may itself be a NumPyro model, which must not see these sites.
-    with block(), interpreter:
-        source()
-    return interpreter.values
-
-
-def _elementwise(distribution: Any) -> Any:
-    while isinstance(distribution, dist.Independent):
-        distribution = distribution.base_dist
-    return distribution
-
-
-def _too_many() -> JabcError:
-    return JabcError(
-        f"The prior has more than {MAX_DIMENSION:,} parameters, far beyond what ABC can infer. Draw"
-        " latent variables inside the simulator instead."
-    )
-
-
-def _free_coordinates(name: str, distribution: Any) -> tuple[int, ...]:
-    if math.prod(distribution.shape()) > MAX_DIMENSION:
-        raise _too_many()
-    distributions.require_density(name, distribution)
-    constant = distributions.constant_elements(name, distribution)
-    constant = np.broadcast_to(constant, distribution.shape())
-    if constant.any():
-        return tuple(np.flatnonzero(~constant).tolist())
-    try:
-        shape = supports.coordinate_shape(distribution.support, distribution.shape())
-    except NotImplementedError:
-        raise JabcError(
-            f"The prior of {name!r} lives on {distribution.support}, where jabc cannot move"
-            " particles. Put priors on free parameters, and build it from them in the simulator."
-        ) from None
-    return tuple(range(math.prod(shape)))
-
-
-def _find_sites(source: Any) -> tuple[Site, ...]:
-    free: dict[str, tuple[int, ...]] = {}
-    discrete: set[str] = set()
-    sites: list[Site] = []
-
-    def trace(key: Array) -> None:
-        def visit(name: str, distribution: Any) -> Array:
-            if not isinstance(distribution, dist.Distribution):
-                raise JabcError(
-                    f"The prior of {name!r} is a {type(distribution).__name__}. Use a NumPyro"
-                    " distribution such as dist.Normal(0, 1), or dist.Delta(value) for a constant."
-                )
-            free[name] = _free_coordinates(name, distribution)
-            if distribution.support.is_discrete:
-                discrete.add(name)
-            try:
-                return jnp.asarray(distribution.sample(key))
-            except NotImplementedError:
-                raise JabcError(
-                    f"The prior of {name!r} cannot be sampled. Use a proper distribution."
-                ) from None
-
-        for name, value in _walk(source, visit).items():
-            is_float = jnp.issubdtype(value.dtype, jnp.floating) and name not in discrete
-            kind = float if is_float or (free.get(name) and name not in discrete) else int
-            sites.append(Site(name, value.shape, kind, free.get(name, ())))
-
-    try:
-        jax.eval_shape(lambda: trace(jax.random.key(0)))
-    except (JabcError, Warning):
-        raise
-    except Exception as error:
-        cause = str(error).partition("\n")[0]
-        raise JabcError(
-            f"The prior raised {type(error).__name__}: {cause}. It must be a dict of NumPyro"
-            " distributions, or a NumPyro model function without arguments that does not branch in"
-            " Python on a parameter."
-        ) from error
-    return tuple(sites)
+# With the smallest share that constraints may leave, so many draws all miss with probability e⁻⁵⁰.
+_MAX_ATTEMPTS = round(50 / prior_checks.SMALLEST_SHARE)
 
 
 def _exercise(sites: tuple[Site, ...], source: Any, key: Array) -> list[Any]:
@@ -158,7 +36,8 @@ def _exercise(sites: tuple[Site, ...], source: Any, key: Array) -> list[Any]:
         asked.append(distribution.log_prob(value) if is_free[name] else distribution.mean)
         return value
 
-    return [_walk(source, visit), asked]
+    factors: Factors = []
+    return [each_site.walk(source, visit, factors), asked, *(value for _, value in factors)]
 
 
 @jax.tree_util.register_static
@@ -177,17 +56,21 @@ class Prior:
     # bundle that compiled code knows by its traced program.
     source: Any
     sites: tuple[Site, ...] = dataclasses.field(metadata={"static": True})
+    # How much of the sites' joint distribution meets the constraints. None if there are none.
+    share: Share | None = None
 
     @classmethod
     def of(cls, prior: Any) -> "Prior":
         if isinstance(prior, Mapping) and all(isinstance(name, str) for name in prior):
-            source: Any = tuple(prior.items())
-        elif callable(prior) and not isinstance(prior, dist.Distribution):
+            source: Any = tuple((name, scipy_priors.convert(name, prior[name])) for name in prior)
+        elif callable(prior) and not (
+            isinstance(prior, dist.Distribution | type) or scipy_priors.is_from_scipy(prior)
+        ):
             source = prior
         else:
             raise JabcError(
-                "The prior must be a dict from names to NumPyro distributions, such as"
-                f' {{"mu": dist.Normal(0, 1)}}, or a NumPyro model function, not {prior!r}.'
+                "The prior must be a dict from names to NumPyro or SciPy distributions, such as"
+                f' {{"mu": dist.Normal(0, 1)}}, or a NumPyro model function, not {prior!r:.80}.'
             )
         return cls._traced(source)
 
@@ -197,14 +80,14 @@ class Prior:
 
     @classmethod
     def _traced(cls, source: Any) -> "Prior":
-        sites = _find_sites(source)
-        if not any(site.free for site in sites):
-            raise JabcError("The prior has no parameter that can vary; give it at least one.")
-        if sum(len(site.free) for site in sites) > MAX_DIMENSION:
-            raise _too_many()
+        survey, trace = each_site.survey(source), None
         if bundle(source).has_user_code:
-            source = traced(source, functools.partial(_exercise, sites), any_key()).bundle
-        return cls(source, sites)
+            with each_site.naming_the_cause():
+                exercise = functools.partial(_exercise, survey.sites)
+                trace = traced(source, exercise, streams.any_key())
+            source = trace.bundle
+        share = prior_checks.examine(source, survey, trace.jaxpr.consts if trace else [])
+        return cls(source, survey.sites, share)
 
     @property
     def dimension(self) -> int:
@@ -221,6 +104,23 @@ class Prior:
 
     def sample(self, site_keys: Array, unconstrained: bool) -> Array:
         """The coordinates of a draw from the prior, given `num_keys` keys."""
+        if self.share is None:
+            return self._sample_sites(site_keys, unconstrained)
+
+        def redraw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            point = self._sample_sites(streams.derive(site_keys, carry[0]), unconstrained)
+            # Judged as the simulator will see it, after the coordinates' rounding.
+            factors = self._decode_sites(point, unconstrained)[2]
+            return carry[0] + 1, point, each_site.are_met(factors)
+
+        _, point, is_found = jax.lax.while_loop(
+            lambda carry: ~carry[2] & (carry[0] < _MAX_ATTEMPTS),
+            redraw,
+            (jnp.int32(0), jnp.zeros(self.dimension), jnp.array(False)),
+        )
+        return jnp.where(is_found, point, jnp.nan)
+
+    def _sample_sites(self, site_keys: Array, unconstrained: bool) -> Array:
         sites = {site.name: site for site in self.sites}
         keys = (site_keys[index] for index in range(self.num_keys))
         parts = []
@@ -230,8 +130,8 @@ class Prior:
             if sites[name].free:
                 point = jnp.asarray(value, float)
                 if distribution.support.is_discrete:
-                    point += jax.random.uniform(next(keys), point.shape, minval=1e-3, maxval=0.999)
-                parts.append(_encode_site(sites[name], distribution, point, unconstrained))
+                    point = each_site.in_cell(next(keys), point)
+                parts.append(each_site.encode(sites[name], distribution, point, unconstrained))
             return value
 
         self.walk(visit)
@@ -246,7 +146,7 @@ class Prior:
             site = sites[name]
             if not site.free:
                 return jnp.broadcast_to(jnp.asarray(distribution.mean, site.dtype_kind), site.shape)
-            parts.append(_encode_site(site, distribution, params[name], unconstrained))
+            parts.append(each_site.encode(site, distribution, params[name], unconstrained))
             return jnp.floor(params[name]).astype(int) if site.dtype_kind is int else params[name]
 
         self.walk(visit)
@@ -254,6 +154,14 @@ class Prior:
 
     def decode(self, coordinates: Array, unconstrained: bool) -> tuple[Params, Array]:
         """The parameters, and the coordinates' log density: not finite outside the support."""
+        params, log_density, factors = self._decode_sites(coordinates, unconstrained)
+        if self.share is None:
+            return params, log_density
+        return params, jnp.where(each_site.are_met(factors), log_density - self.share.log, -jnp.inf)
+
+    def _decode_sites(
+        self, coordinates: Array, unconstrained: bool
+    ) -> tuple[Params, Array, Factors]:
         sites = {site.name: site for site in self.sites}
         start, log_density = 0, jnp.zeros(())
 
@@ -264,16 +172,19 @@ class Prior:
                 return jnp.broadcast_to(jnp.asarray(distribution.mean, site.dtype_kind), site.shape)
             position = coordinates[start : start + len(site.free)]
             start += len(site.free)
-            value, term = _decode_site(site, distribution, position, unconstrained)
-            log_density += term
+            value, log_prob, log_slope = each_site.decode(
+                site, distribution, position, unconstrained
+            )
+            log_density += log_prob + log_slope
             return value
 
-        params = self.walk(visit)
-        return params, log_density
+        factors: Factors = []
+        params = each_site.walk(self.source, visit, factors)
+        return params, log_density, factors
 
     def walk(self, visit: Visitor) -> Params:
         """Every parameter, with `visit(name, distribution)` giving the value of each random one."""
-        return _walk(self.source, visit)
+        return each_site.walk(self.source, visit)
 
     def flatten(self, params: Params) -> Array:
         return jnp.concatenate([params[site.name].ravel().astype(float) for site in self.sites])
@@ -287,29 +198,3 @@ class Prior:
             params[site.name] = part.astype(int) if site.dtype_kind is int else part
             start += size
         return params
-
-
-def _encode_site(site: Site, distribution: Any, point: Array, unconstrained: bool) -> Array:
-    position = supports.encode(distribution.support, point, unconstrained).ravel()
-    return position if len(site.free) == position.size else position[np.array(site.free)]
-
-
-def _decode_site(
-    site: Site, distribution: Any, position: Array, unconstrained: bool
-) -> tuple[Array, Array]:
-    distribution = distributions.with_checked_supports(_elementwise(distribution))
-    support = distribution.support
-    shape = supports.coordinate_shape(support, site.shape)
-    is_free: Any = True
-    if len(site.free) < math.prod(shape):
-        is_free = np.isin(np.arange(math.prod(shape)), site.free).reshape(shape)
-        position = jnp.zeros(math.prod(shape)).at[np.array(site.free)].set(position)
-    value, log_jacobian = supports.decode(support, position.reshape(shape), unconstrained)
-    if is_free is not True:
-        value = jnp.where(is_free, value, distribution.mean).astype(value.dtype)
-    # log_prob alone can be finite outside the support.
-    inside = support(value)
-    if site.dtype_kind is int:
-        value = value.astype(int)
-    log_prob = jnp.where(inside, distribution.log_prob(value), -jnp.inf)
-    return value, jnp.where(is_free, log_prob, 0).sum() + jnp.where(is_free, log_jacobian, 0).sum()

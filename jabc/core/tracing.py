@@ -6,12 +6,15 @@ that has been edited gives new code, and equal models share theirs.
 
 import collections
 import functools
+import inspect
 import math
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend import core as jax_core
 from jax.interpreters import partial_eval
@@ -58,6 +61,31 @@ def _advice(role: str) -> str:
     return _LIKELIHOOD_ADVICE if role == "log-likelihood" else _HOST_ADVICE
 
 
+def _slip(simulator: Callable[..., Any], error: Exception, params: dict[str, Any]) -> str | None:
+    """The cure, if the error is one of the usual mistakes in a first simulator."""
+    usage = f"It is called as simulator(key, params), with {list(params)}"
+    if isinstance(error, KeyError) and error.args and str(error.args[0]) not in params:
+        return f"{usage}: the prior has no other parameter."
+    if isinstance(error, AttributeError) and error.name in dir(np.random.Generator):
+        is_key = isinstance(error.obj, Array) and jnp.issubdtype(
+            error.obj.dtype, jax.dtypes.prng_key
+        )
+        if is_key:
+            return "It takes JAX's key for a NumPy generator: wrap it in jabc.HostSimulator."
+    try:
+        signature = inspect.signature(simulator)
+        names = list(signature.bind(None, None).arguments)
+    except TypeError:
+        return f"{usage}: give it those two arguments."
+    except ValueError:
+        return None
+    if re.search("key|rng|seed", names[-1]) and not re.search("key|rng|seed", names[0]):
+        return f"{usage}: its arguments are swapped."
+    if set(names) <= set(params):
+        return f"{usage}: read each parameter from the dict."
+    return None
+
+
 def _call(role: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Turns what goes wrong in a user's function into an error that names the cause."""
     try:
@@ -76,6 +104,8 @@ def _call(role: str, function: Callable[..., Any], *arguments: Any) -> Any:
         ) from error
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        if role == "simulator" and (slip := _slip(function, error, arguments[1])):
+            raise JabcError(f"The simulator raised {cause}. {slip}") from error
         usage = ""
         if role == "simulator":
             usage = f" It is called as simulator(key, params), with {list(arguments[1])}."

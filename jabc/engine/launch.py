@@ -23,6 +23,7 @@ from jabc.engine.driver import Budget, Driver
 from jabc.engine.generations import Generations, Run
 from jabc.engine.reporter import Reporter, warn_of_weak_result
 from jabc.learned.learner import Learner
+from jabc.results import from_prior
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
 
@@ -107,6 +108,7 @@ def launch(
                 run = dataclasses.replace(run, state=plan.start(job, run.state))
             run = run.charged(spent) if spent else run
             posterior = Driver(task, run, budget, bar, checkpoint).sample()
+    posterior = from_prior.completed(posterior, problem.prior)
     warn_of_weak_result(posterior, setup.signature)
     return posterior
 

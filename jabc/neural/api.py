@@ -24,6 +24,7 @@ from jabc.neural import checks, estimators, particles
 from jabc.neural.estimators import Embedding, NeuralLikelihood, NeuralPosterior
 from jabc.neural.particles import Draws
 from jabc.neural.proposal import Region, Round, TrainingSet, generator
+from jabc.results import from_prior
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
@@ -77,6 +78,7 @@ def infer(
     require_room_for_features(budget, tabulator.arrangement.size)
     with ProgressBar(progress) as bar:
         posterior = _Run(key, problem.prior, tabulator, budget, bar).complete()
+    posterior = from_prior.completed(posterior, problem.prior)
     for message in cautions(posterior):
         warn(message, Caution)
     return posterior

@@ -2,7 +2,7 @@
 
 import importlib
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ from jabc._util.errors import JabcError
 from jabc.compilation.bundle import set_field
 from jabc.core.model import Model
 from jabc.numerics import resampling, statistics
-from jabc.results import wording
+from jabc.results import angles, wording
 from jabc.results.history import GenerationRecord
 from jabc.results.storage import writing
 from jabc.results.storage.reading import read
@@ -60,6 +60,7 @@ class Posterior:
         settings: The sampler and its choices, as text and numbers.
         diagnostics: The sampler's checks of itself, in JSON's terms. The sentences listed under
             "warnings" are repeated by every table and picture, and the "notes" by the table.
+            "angles" has the start and the length of each angle's range.
         learned: The arrays of a learned summary or a fitted distance, by name.
         versions: Those of Python and of the packages that made the result.
 
@@ -116,8 +117,18 @@ class Posterior:
         """The effective sample size, 1 / Σ w²."""
         return statistics.effective_size(self.weights)
 
+    @property
+    def _circles(self) -> dict[str, angles.Circle]:
+        return angles.recorded(self.diagnostics)
+
+    def _each(self, on_line: Callable[..., Any], on_circle: Callable[..., Any]) -> dict[str, Any]:
+        found = {name: on_line(each, self.weights) for name, each in self.particles.items()}
+        return angles.replaced(
+            found, self.particles, self._circles, lambda on, each: on_circle(on, each, self.weights)
+        )
+
     def mean(self) -> dict[str, Any]:
-        """The posterior mean, Σᵢ wᵢ θᵢ.
+        """The posterior mean, Σᵢ wᵢ θᵢ. An angle's is the direction of Σᵢ wᵢ exp(iθᵢ).
 
         Returns:
             A dict with each parameter's mean, in the shape of that parameter.
@@ -128,10 +139,12 @@ class Posterior:
             >>> print(posterior.mean()["mu"])
             1.0
         """
-        return {name: statistics.mean(each, self.weights) for name, each in self.particles.items()}
+        return self._each(statistics.mean, angles.Circle.mean)
 
     def std(self) -> dict[str, Any]:
         """The posterior standard deviation, √(Σᵢ wᵢ (θᵢ − mean)²).
+
+        An angle's is the circular one, √(−2 ln |Σᵢ wᵢ exp(iθᵢ)|).
 
         Returns:
             A dict with each parameter's standard deviation, in the shape of that parameter.
@@ -142,10 +155,12 @@ class Posterior:
             >>> print(posterior.std()["mu"].round(3))
             1.732
         """
-        return {name: statistics.std(each, self.weights) for name, each in self.particles.items()}
+        return self._each(statistics.std, angles.Circle.std)
 
     def quantile(self, levels: Any) -> dict[str, Any]:
         """Weighted quantiles: the smallest particle with that share of the weight at or below it.
+
+        An angle's lie within half a turn of its mean, so they rise, and may pass the range's end.
 
         Args:
             levels: One level from 0 to 1, or several.
@@ -162,10 +177,8 @@ class Posterior:
         levels = _real("Quantile levels", levels).astype(float)
         if not np.all((levels >= 0) & (levels <= 1)):
             raise JabcError(f"Quantile levels must lie between 0 and 1, not {levels}.")
-        return {
-            name: statistics.quantile(each, self.weights, levels)
-            for name, each in self.particles.items()
-        }
+        whole = angles.unwrapped(self.particles, self.weights, self._circles)
+        return {name: statistics.quantile(whole[name], self.weights, levels) for name in whole}
 
     def sample(self, key: jax.Array, n: int, *, smooth: bool = False) -> dict[str, np.ndarray]:
         """Draws of equal weight, by systematic resampling.
@@ -189,7 +202,9 @@ class Posterior:
         rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
         rows = resampling.resample(rng, self.weights, whole_number("n", n, minimum=0))
         if smooth:
-            return resampling.smooth(rng, self.particles, self.weights, rows)
+            whole = angles.unwrapped(self.particles, self.weights, self._circles)
+            moved = angles.wrapped(resampling.smooth(rng, whole, self.weights, rows), self._circles)
+            return {name: each.astype(self.particles[name].dtype) for name, each in moved.items()}
         return {name: values[rows] for name, values in self.particles.items()}
 
     def save(self, path: str | Path) -> None:

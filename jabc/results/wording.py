@@ -12,6 +12,7 @@ from jabc._util.errors import JabcWarning
 from jabc._util.text import aligned, printable
 from jabc.core import tolerances
 from jabc.numerics import statistics
+from jabc.results import angles
 
 if TYPE_CHECKING:
     from jabc.results.posterior import Posterior
@@ -112,9 +113,14 @@ def cautions(posterior: "Posterior") -> list[str]:
     return found
 
 
-def _row(label: str, values: np.ndarray, weights: np.ndarray) -> list[str]:
+def _row(
+    label: str, values: np.ndarray, weights: np.ndarray, circle: angles.Circle | None
+) -> list[str]:
     """One parameter's statistics, each rounded at the sd's third significant digit."""
     mean, spread = statistics.mean(values, weights), statistics.std(values, weights)
+    if circle is not None:
+        mean, spread = circle.mean(values, weights), circle.std(values, weights)
+        label, values = f"{label} (angle)", circle.unwrap(values, weights)
     quantiles = statistics.quantile(values, weights, [0.025, 0.5, 0.975])
 
     def show(number: float) -> str:
@@ -132,7 +138,9 @@ def _row(label: str, values: np.ndarray, weights: np.ndarray) -> list[str]:
 
 def _table(posterior: "Posterior") -> list[str]:
     rows = [["parameter", "mean", "sd", "2.5%", "median", "97.5%"]]
-    rows += [_row(*column, posterior.weights) for column in statistics.columns(posterior.particles)]
+    circles = angles.recorded(posterior.diagnostics)
+    for label, values in statistics.columns(posterior.particles):
+        rows.append(_row(label, values, posterior.weights, circles.get(label)))
     return aligned(rows)
 
 

@@ -27,9 +27,10 @@ from jabc.core.observed import check_summary, conform
 from jabc.core.tracing import Signature
 from jabc.engine import compiled, reporter
 from jabc.engine.driver import Budget
+from jabc.results import from_prior
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
-from jabc.results.wording import cautions
+from jabc.results.wording import annotated, cautions
 from jabc.samplers.pmc.algorithm import PMC, State, first_particles
 from jabc.samplers.sequential.settings import Settings, StopLike, make_settings, pure_stops
 
@@ -138,6 +139,7 @@ def _posterior(
         posterior = reporter.posterior_of(
             problem.prior, sample, tolerances.plain(outcome.tolerance)
         )
+        posterior = from_prior.completed(posterior, problem.prior)
     except JabcError as error:
         return error
     posterior = dataclasses.replace(
@@ -149,7 +151,7 @@ def _posterior(
     )
     first, least = problem.prior.unflatten(outcome.first_values), outcome.totals.least_quantile
     doubts = list(reporter.doubts(posterior, signature, first, float(least)))
-    return dataclasses.replace(posterior, diagnostics={"warnings": doubts}) if doubts else posterior
+    return annotated(posterior, warnings=doubts)
 
 
 def _warn(results: list[Posterior | JabcError]) -> None:

@@ -217,7 +217,7 @@ def branching():
         (dist.Normal(), "must be a dict"),
         ({}, "no parameter that can vary"),
         ({"x": dist.Delta(1.0)}, "no parameter that can vary"),
-        ({"x": stats.norm()}, "'x' is a rv_continuous_frozen.*NumPyro"),
+        ({"x": stats.skewnorm(1)}, "'x' is SciPy's skewnorm.*NumPyro"),
         ({"x": 3.0}, "dist.Delta"),
         ({"x": dist.ImproperUniform(dist.constraints.real, (), ())}, "cannot be sampled"),
         ({"x": dist.ProjectedNormal(np.ones(3))}, "cannot move"),

@@ -71,7 +71,7 @@ def _diagonal(axes: Axes, marginal: Marginal, name: str | None, num_ticks: int) 
 
 def plot(posterior: "Posterior", parameters: str | Sequence[str] | None) -> Figure:
     chosen, notes = marginals.choose(posterior.particles, parameters, _MAX_PANELS)
-    columns = marginals.select(posterior, chosen)
+    columns = marginals.select(posterior, chosen, posterior)
     size, warnings = len(columns), wording.cautions(posterior)
     pairs = [(a, b) for b in range(size) for a in range(b) if size <= _MAX_CORNER]
     contours = {
@@ -84,6 +84,7 @@ def plot(posterior: "Posterior", parameters: str | Sequence[str] | None) -> Figu
     caption += ["A dark core holds 30%."] * any(len(c.levels) > 2 for c in contours.values())
     caption += ["A dot's area is its weight."] * (len(contours) < len(pairs))
     caption.append(f"Effective sample size {posterior.ess:,.0f}.")
+    caption += marginals.angle_note(columns)
     caption += [*marginals.stretch_note([each.scale for each in columns]), *notes]
 
     if size == 1 or size > _MAX_CORNER:

@@ -70,13 +70,13 @@ def plot_marginals(posterior: "Posterior", parameters: str | Sequence[str] | Non
         raise JabcError("This history holds no particles. Use plot_history() instead.")
     numbers = np.unique(np.linspace(0, len(history) - 1, _MAX_ROWS).round().astype(int))
     chosen, notes = marginals.choose(history[0].particles, parameters, _MAX_PANELS)
-    generations = [marginals.select(history[number], chosen) for number in numbers]
+    generations = [marginals.select(history[number], chosen, posterior) for number in numbers]
     columns = [list(rows) for rows in zip(*generations, strict=True)]
     scales = [_common_scale(rows) for rows in columns]
     caption = ["Each generation's weighted marginal, scaled to the same height."]
     if len(numbers) < len(history):
         caption.append(f"{len(numbers)} of {len(history)} generations are shown.")
-    caption += [*marginals.stretch_note(scales), *notes]
+    caption += [*marginals.stretch_note(scales), *marginals.angle_note(generations[0]), *notes]
     warnings = wording.cautions(posterior)
     panel = 4.2 if len(columns) == 1 else 2.5, 0.6 + 0.33 * len(numbers)
     page, panels = canvas.Page.holding(

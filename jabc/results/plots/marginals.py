@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from jabc._util.errors import JabcError
 from jabc.numerics import statistics
+from jabc.results import angles
 from jabc.results.plots import canvas, density
 
 if TYPE_CHECKING:
@@ -197,6 +198,8 @@ class Marginal(NamedTuple):
     values: np.ndarray
     weights: np.ndarray
     scale: Scale
+    # If it is an angle, whose values are then in one piece around the posterior's mean.
+    circle: angles.Circle | None = None
 
     @classmethod
     def of(cls, name: str, values: np.ndarray, weights: np.ndarray) -> "Marginal":
@@ -263,10 +266,19 @@ def choose(
     return [(columns[n][0], n) for n in chosen[:limit]], notes
 
 
-def select(sample: "Posterior | GenerationRecord", chosen: list[tuple[str, int]]) -> list[Marginal]:
-    """The marginals of the columns that `choose` returned."""
+def select(
+    sample: "Posterior | GenerationRecord", chosen: list[tuple[str, int]], final: "Posterior"
+) -> list[Marginal]:
+    """The marginals of the columns that `choose` returned. Angles are cut opposite `final`'s."""
     columns = [values for _, values in statistics.columns(sample.particles)]
-    return [Marginal.of(label, columns[n], np.asarray(sample.weights)) for label, n in chosen]
+    circles, last = angles.recorded(final.diagnostics), dict(statistics.columns(final.particles))
+    found = []
+    for label, n in chosen:
+        values, circle = columns[n], circles.get(label) if label in last else None
+        if circle is not None:
+            values = circle.around(values, circle.mean(last[label], final.weights))
+        found.append(Marginal.of(label, values, np.asarray(sample.weights))._replace(circle=circle))
+    return found
 
 
 def headline(marginal: Marginal) -> str:
@@ -275,8 +287,9 @@ def headline(marginal: Marginal) -> str:
         left, median, right = marginal.quantile([0.16, 0.5, 0.84])
         digits = 2 + math.ceil(math.log10(max(abs(median) / (right - left), 1) * 1.01))
         return f"median {median:.{min(digits, 16)}g}".replace("-", "−")
-    mean = statistics.mean(marginal.values, marginal.weights)
-    spread = statistics.std(marginal.values, marginal.weights)
+    measure = marginal.circle or statistics
+    mean = measure.mean(marginal.values, marginal.weights)
+    spread = measure.std(marginal.values, marginal.weights)
     if not spread:
         return f"{mean:.7g}".replace("-", "−")
     place = math.floor(math.log10(spread)) - 1
@@ -304,6 +317,11 @@ def draw(axes: Axes, marginal: Marginal) -> None:
     axes.set_ylim(0, 1.06 * heights.max())
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
+
+
+def angle_note(columns: Sequence[Marginal]) -> list[str]:
+    has_angles = any(each.circle for each in columns)
+    return ["An angle is drawn within half a turn of its circular mean."] * has_angles
 
 
 def stretch_note(scales: Sequence[Scale]) -> list[str]:
