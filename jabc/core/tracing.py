@@ -81,7 +81,7 @@ def _slip(simulator: Callable[..., Any], error: Exception, params: dict[str, Any
         return None
     if re.search("key|rng|seed", names[-1]) and not re.search("key|rng|seed", names[0]):
         return f"{usage}: its arguments are swapped."
-    if set(names) <= set(params):
+    if names[-1] in params:
         return f"{usage}: read each parameter from the dict."
     return None
 

@@ -75,6 +75,13 @@ def test_model_choice(run):
     assert found == pytest.approx(poisson_probability([0, 1, 1, 2, 0, 1, 1, 0]), abs=0.03)
 
 
+@pytest.mark.slow
+def test_priors(run):
+    posterior = run(examples("docs/priors.md"))["posterior"]
+    assert_moments(posterior, "a", 2 / 3, 18**-0.5)
+    assert_moments(posterior, "b", 1 / 3, 18**-0.5)
+
+
 def test_line_profiles(run):
     found = run(examples("docs/line-profiles.md"))
     assert found["fits"].sn_gamma[0] > 0 < found["fits"].bis_span[0]
