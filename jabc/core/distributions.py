@@ -13,6 +13,7 @@ from jax import Array
 from numpyro.distributions import constraints, transforms
 
 from jabc._util.errors import FLOAT64_ADVICE, JabcError, warn
+from jabc.core import supports
 
 DERIVE_ADVICE = (
     "Put the prior on the quantity that it is made from, and transform that in the simulator or in"
@@ -84,7 +85,9 @@ def _affine(distribution: Any) -> tuple[Any, Any] | None:
     for each in distribution.transforms:
         if type(each) is not transforms.AffineTransform:
             return None
-        shift, scale = each.loc + each.scale * shift, each.scale * scale
+        # In NumPy where possible, since a trace would hide the results of JAX's arithmetic.
+        loc, factor = (np.asarray(x) if _are_known(x) else x for x in (each.loc, each.scale))
+        shift, scale = loc + factor * shift, factor * scale
     return shift, scale
 
 
@@ -166,7 +169,7 @@ def require_density(name: str, distribution: Any) -> None:
         )
     is_numpyros = all(type(part).__module__.startswith("numpyro.") for part in parts)
     has_counts = any(part.support.is_discrete for part in parts)
-    if is_numpyros and has_counts and not all(part.support.is_discrete for part in parts):
+    if is_numpyros and has_counts and not distribution.support.is_discrete:
         is_transformed = isinstance(unwrapped(distribution), dist.TransformedDistribution)
         raise JabcError(
             f"The prior of {name!r} treats a discrete distribution as continuous, so its density"
@@ -213,7 +216,10 @@ def _is_plain(part: Any) -> bool:
     if kind is _ShiftedCount:
         return _are_known(part.shift, part.sign)
     if kind is dist.TransformedDistribution:
-        return all(
+        # The image of a simplex, say, would have no volume within the declared support.
+        base = supports.base_of(part.base_dist.support)
+        is_solid = base.event_dim == 0 and not base.is_discrete
+        return is_solid and all(
             type(each) in _ONE_TO_ONE and not _flips_domain(each) for each in part.transforms
         )
     if kind in _TRUNCATED:
@@ -224,7 +230,8 @@ def _is_plain(part: Any) -> bool:
 
 def is_trusted(distribution: Any) -> bool:
     """Whether its density is known to match its draws, and so needs no test."""
-    return all(map(_is_plain, _parts(distribution)))
+    parts = list(_parts(distribution))
+    return all(map(_is_plain, parts)) and len({part.support.is_discrete for part in parts}) == 1
 
 
 def cure(distribution: Any) -> str:
@@ -243,7 +250,10 @@ def cure(distribution: Any) -> str:
         if kind is _ShiftedCount:
             return f"A count can only be negated, or shifted by a whole number. {DERIVE_ADVICE}"
         if kind is dist.TransformedDistribution:
-            return f"Its transform must be one to one, with the right Jacobian. {DERIVE_ADVICE}"
+            return (
+                "Its transform must map one to one onto its support, with the right Jacobian."
+                f" {DERIVE_ADVICE}"
+            )
         if kind in _TRUNCATED:
             return f"It is truncated further into a tail than the floats resolve. {FLOAT64_ADVICE}"
         if not kind.__module__.startswith("numpyro."):
@@ -257,10 +267,7 @@ def cure(distribution: Any) -> str:
 
 
 def _is_circular(distribution: Any) -> bool:
-    support = distribution.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return isinstance(support, type(constraints.circular))
+    return isinstance(supports.base_of(distribution.support), type(constraints.circular))
 
 
 def turns(distribution: Any) -> tuple[Turn, ...]:

@@ -20,14 +20,14 @@ class _Box(NamedTuple):
     high: Any
 
 
-def _base(support: Any) -> Any:
+def base_of(support: Any) -> Any:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return support
 
 
 def _box(support: Any) -> _Box | None:
-    base = _base(support)
+    base = base_of(support)
     if isinstance(base, type(constraints.boolean)):
         return _Box(0.0, 2.0)
     if isinstance(base, constraints.multinomial):
@@ -41,7 +41,7 @@ def _box(support: Any) -> _Box | None:
 
 
 def _is_simplex(support: Any) -> bool:
-    return isinstance(_base(support), type(constraints.simplex))
+    return isinstance(base_of(support), type(constraints.simplex))
 
 
 def coordinate_shape(support: Any, shape: tuple[int, ...]) -> tuple[int, ...]:

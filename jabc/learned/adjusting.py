@@ -9,6 +9,14 @@ from jabc.backends import simulations
 from jabc.core.learners import Adjustment
 from jabc.core.prior import Prior
 from jabc.results.posterior import Posterior
+from jabc.results.wording import annotated
+
+# A regression knows nothing of constraints, and losing more than this to them shows it.
+_MAX_LOST = 0.2
+_LOST = (
+    "The adjustment moved {:.0%} of the posterior to where the prior is zero, so the rest may be"
+    " displaced. Use a smaller tolerance or a larger budget, or leave out adjust."
+)
 
 
 def is_possible(prior: Prior, coordinates: np.ndarray) -> np.ndarray:
@@ -46,6 +54,7 @@ def adjust(
             )
         points[cells], weights[rows] = moved, total * shares / np.sum(shares)
     particles = prior.unflatten(simulations.values_at(prior, points)[0])
-    return dataclasses.replace(
-        posterior, particles=particles, weights=weights * is_possible(prior, points)
-    )
+    kept = weights * is_possible(prior, points)
+    if (lost := 1 - kept.sum() / weights.sum()) > _MAX_LOST:
+        posterior = annotated(posterior, warnings=[_LOST.format(lost)])
+    return dataclasses.replace(posterior, particles=particles, weights=kept)

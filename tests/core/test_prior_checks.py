@@ -10,10 +10,12 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints, transforms
+from problems import priors
 from scipy import stats
 from support import KEY, add_noise, assert_evidence, assert_mean, counting_compilations
 
 import jabc
+from jabc.adjustments import Linear
 from jabc.core.prior import Prior
 from jabc.numerics import bridge
 from jabc.schedules import Fixed
@@ -96,6 +98,7 @@ def scale_left_out():
                     dist.TransformedDistribution(dist.Normal(), transforms.PowerTransform(2.0)),
                     "one to one",
                 ),
+                (moved(dist.Dirichlet(np.ones(3)), 0.0, 100.0), "onto its support"),
                 (scale_left_out, "does not match its draws"),
             ]
         ),
@@ -196,6 +199,14 @@ def test_evidence_under_a_constraint():
     assert_evidence(posterior, math.log(1 / 3))
     assert_mean(posterior, "a", 3 / 4)
     assert posterior.diagnostics["share_within_constraints"] == pytest.approx(0.5, abs=0.003)
+
+
+@slow
+def test_adjustment_keeps_a_constraint_and_warns_of_a_large_loss():
+    model = priors.data_across_a_constraint().model
+    with pytest.warns(jabc.JabcWarning, match="moved .* to where the prior is zero"):
+        posterior = jabc.rejection(KEY, model, [0.3, 0.6], tolerance=0.6, adjust=Linear())
+    assert np.all(posterior.particles["a"] > posterior.particles["b"])
 
 
 @slow
