@@ -9,7 +9,7 @@ Every term lies between 0 and 1, so no tail is heavy enough for a false alarm. A
 the test blind.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -109,7 +109,7 @@ def disagree(draws: Side, references: Side, slack: float) -> bool:
     return bool(np.any(np.abs(means[0] - means[1]) > limit))
 
 
-def _range_sums(values: np.ndarray, cuts: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _range_sums(values: np.ndarray, cuts: Any, terms: np.ndarray) -> np.ndarray:
     """The sum of the terms between each pair of cuts, with ±∞ among those."""
     totals = np.bincount(np.searchsorted(cuts, values), terms, len(cuts) + 1)
     running = np.append(0, np.cumsum(totals))
