@@ -1,5 +1,6 @@
 """The error that its tolerance leaves in an ABC posterior, and what would cure it."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jabc.core.model import Problem, euclidean
 from jabc.core.prior import Prior
 from jabc.learned import units
 from jabc.numerics import extrapolation, statistics
+from jabc.results.angles import Circle
 from jabc.results.posterior import Posterior
 from jabc.results.wording import annotated
 
@@ -52,12 +54,25 @@ def _as_floats(sample: Sample) -> tuple[np.ndarray, ...]:
     return values, weights / weights.sum(), features, distances.reshape(len(rows), -1)
 
 
+def _unwrapped(prior: Prior, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """With a peak at the two ends of an angle's range in one piece."""
+    start = 0
+    for site in prior.sites:
+        for turn in site.turns:
+            column = values[:, start + turn.element]
+            joined = Circle(turn.low, turn.period).unwrap(column, weights)
+            column[:] = min(column, joined, key=lambda each: statistics.std(each, weights))
+        start += math.prod(site.shape)
+    return values
+
+
 def estimate(prior: Prior, sample: Sample) -> extrapolation.ToleranceError:
     """For a sample whose features are residuals."""
     values, weights, features, distances = _as_floats(sample)
     room = max(int(statistics.effective_size(weights) / _ROWS_PER_RESIDUAL), 1)
     features = residuals.binned(features, room)
-    return extrapolation.tolerance_error(np.nan_to_num(values), weights, features, distances)
+    values = _unwrapped(prior, np.nan_to_num(values), weights)
+    return extrapolation.tolerance_error(values, weights, features, distances)
 
 
 def _cures(posterior: Posterior, sample: Sample, call: Call) -> Iterator[str]:

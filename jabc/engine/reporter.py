@@ -169,7 +169,9 @@ def doubts(
             f"Integer parameters above {_LARGEST_FLOAT32_COUNT:,} lose digits, and so do their"
             f" priors, in float32. {FLOAT64_ADVICE}"
         )
-    if posterior.stop_reason == "stable" and least_quantile > 0.99 and signature.summary_size > 1:
+    # A run that kept its residuals knows which of the two it is.
+    is_blind = "tolerance_error" not in posterior.diagnostics and signature.summary_size > 1
+    if is_blind and posterior.stop_reason == "stable" and least_quantile > 0.99:
         yield (
             "No generation differed from the prior. Either the data say nothing, or a noisy summary"
             " on a larger scale drowns the others: divide each by its spread."

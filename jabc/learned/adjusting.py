@@ -1,11 +1,16 @@
 """Applying an adjustment to a posterior, in coordinates that no move can take out of the prior."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jabc._util.errors import JabcError
 from jabc.backends import simulations
 from jabc.core.learners import Adjustment
 from jabc.core.prior import Prior
+
+# A regression knows nothing of constraints, and losing more than this to them shows it.
+_MAX_LOST = 0.2
 
 
 def is_possible(prior: Prior, coordinates: np.ndarray) -> np.ndarray:
@@ -43,3 +48,13 @@ def adjust(
             )
         points[cells], weights[rows] = moved, total * shares / np.sum(shares)
     return simulations.values_at(prior, points)[0], weights * is_possible(prior, points)
+
+
+def doubts(weights: np.ndarray) -> Iterator[str]:
+    """Of the weights that `adjust` returned."""
+    if (lost := 1 - weights.sum()) > _MAX_LOST:
+        yield (
+            f"The adjustment moved {lost:.0%} of the posterior to where the prior is zero, so the"
+            " rest may be displaced. Use a smaller tolerance or a larger budget, or leave out"
+            " adjust."
+        )

@@ -33,6 +33,7 @@ from jabc.learned import adjusting, fitting
 from jabc.learned.fixed import fixed
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
+from jabc.results.wording import annotated
 
 # The label of the key that a refit draws from.
 _REFIT = 0x5EED1
@@ -177,6 +178,7 @@ class Learner:
             posterior = dataclasses.replace(
                 posterior, particles=prior.unflatten(values), weights=weights
             )
+            posterior = annotated(posterior, warnings=adjusting.doubts(weights))
         distances = np.asarray(sample.distances)[is_kept]
         found = {"values": values, "weights": weights, "features": summaries - target}
         return posterior, sample._replace(**found, distances=distances)
