@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jabc._util.text import printable
 from jabc.core import residuals
 from jabc.core.algorithm import Sample
 from jabc.core.model import Problem, euclidean
@@ -24,6 +25,8 @@ _FEW_SUMMARIES = 5
 # Weights count as heavy-tailed if their logs have this sd, and the ESS is below this share of the
 # particles. Pareto's k does not tell: the largest weights have not been drawn at all.
 _UNEVEN, _SMALL_SHARE = 2.5, 0.5
+# The relative error of an sd that is too much, if it comes from particles of too much weight.
+_UNSTEADY = 0.1
 _LONGER_RUNS = {
     "max_simulations": "raise max_simulations",
     "max_seconds": "raise max_seconds",
@@ -108,21 +111,37 @@ def _warning(error: extrapolation.ToleranceError, labels: list[str], cures: list
     )
 
 
-def _heavy_weights(posterior: Posterior) -> Iterator[str]:
-    """The ESS then overstates what the sample is worth, and its spread comes out too small."""
-    is_thin = posterior.ess < _SMALL_SHARE * posterior.settings["num_particles"]
+def _heavy_weights(posterior: Posterior, prior: Prior, sample: Sample) -> Iterator[str]:
+    """The ESS then overstates what the sample is worth."""
+    size = posterior.ess
+    is_thin = size < _SMALL_SHARE * posterior.settings["num_particles"]
     if is_thin and np.log(posterior.weights).std() > _UNEVEN:
         yield (
             "The weights span many powers of ten, as when the data lie far in the simulator's tail."
             " The posterior may be displaced or too narrow. Check that the prior and the simulator"
             " suit the data, or use more particles."
         )
+        return
+    # In `smc`, a particle sticks where few simulations are accepted, and its copies pile up.
+    weights, values = posterior.weights, sample.values[sample.weights > 0].astype(float)
+    values = _unwrapped(prior, np.nan_to_num(values), weights)
+    surplus = weights * np.maximum(weights - 2 / size, 0)
+    errors = np.sqrt(surplus @ (extrapolation.standardised(values, weights) ** 2 - 1) ** 2) / 2
+    if errors.max() > _UNSTEADY:
+        yield (
+            f"The sd of {_labels(posterior)[errors.argmax()]} rests on a few heavy particles in its"
+            f" tail, and is uncertain by {errors.max():.0%}. Use more particles."
+        )
+
+
+def _labels(posterior: Posterior) -> list[str]:
+    return [printable(label) for label, _ in statistics.columns(posterior.particles)]
 
 
 def assessed(posterior: Posterior, sample: Sample, call: Call) -> Posterior:
     """With the estimated error among its diagnostics, and a warning if that is large."""
-    error, doubts = estimate(call.problem.prior, sample), list(_heavy_weights(posterior))
+    prior = call.problem.prior
+    error, doubts = estimate(prior, sample), list(_heavy_weights(posterior, prior, sample))
     if (size := float(error.sizes.max())) > _LARGE:
-        labels = [label for label, _ in statistics.columns(posterior.particles)]
-        doubts.append(_warning(error, labels, list(_cures(posterior, sample, call))))
+        doubts.append(_warning(error, _labels(posterior), list(_cures(posterior, sample, call))))
     return annotated(posterior, tolerance_error=size, warnings=doubts)
