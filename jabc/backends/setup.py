@@ -10,10 +10,12 @@ from jabc.backends.host.backend import HostBackend
 from jabc.backends.host.comparison import Comparison
 from jabc.backends.host.simulator import HostSimulator
 from jabc.backends.mesh import DeviceMesh
+from jabc.backends.simulations import comparison_of
 from jabc.core import tracing
 from jabc.core.algorithm import Job
-from jabc.core.model import CheckedDistance, Problem, Target, euclidean, whole
-from jabc.core.observed import check_summary, conform
+from jabc.core.model import CheckedDistance, Problem, Target
+from jabc.core.observed import check_summary
+from jabc.core.reading import Reading, read
 
 
 class Setup(NamedTuple):
@@ -26,25 +28,31 @@ class Setup(NamedTuple):
     summary: Any = None
     # Only for a simulator outside JAX.
     comparison: Comparison | None = None
+    # None for a likelihood.
+    reading: Reading | None = None
 
     @classmethod
     def of(cls, problem: Problem | Target, observed: Any) -> "Setup":
         if isinstance(problem, Target):
             return cls(problem, *tracing.trace_target(problem))
         if problem.is_on_host:
-            # A call may be costly, so the observed data stand in for the simulator's result.
-            host = Comparison(problem, observed)
-            # Compiled code only proposes, so all host models with one prior share it.
-            bare = Problem(problem.prior, whole, whole, euclidean)
-            setup = cls(problem, bare, host.signature, host.data, host.compiled_summary, host)
+            host = comparison_of(problem, observed)
+            reading, summary = host.reading._replace(data=host.data), host.compiled_summary
+            signature = host.signature
         else:
-            traced, signature = tracing.trace(problem)
-            data = conform(observed, signature)
-            setup = cls(problem, traced, signature, data, tracing.summarise(traced, data))
+            host, reading = None, read(problem, observed)
+            signature, summary = reading.signature, tracing.summarise(reading.traced, reading.data)
+        data = reading.data_with_gaps
+        setup = cls(problem, reading.traced, signature, data, summary, host, reading)
         check_summary(setup.summary)
         if isinstance(problem.distance, CheckedDistance) and setup.summary is not None:
             problem.distance._check_observed(setup.summary)
         return setup
+
+    def findings(self) -> dict[str, Any]:
+        """What the result must say of the data and the simulator, for `wording.annotated`."""
+        source = self.comparison or self.reading
+        return source.findings() if source else {}
 
     @property
     def host_simulator(self) -> HostSimulator | None:

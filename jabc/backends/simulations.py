@@ -3,8 +3,9 @@
 import abc
 import functools
 import math
+import weakref
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +19,18 @@ from jabc.backends.batching import choose_batch_size
 from jabc.backends.host.comparison import Comparison
 from jabc.backends.host.dispatch import Dispatcher
 from jabc.backends.host.draws import Draws
-from jabc.backends.host.gather import calls_of, gather
+from jabc.backends.host.gather import calls_of, gather, returns_labels
 from jabc.backends.host.simulator import HostSimulator
 from jabc.compilation.bundle import Bundle, bundle
 from jabc.compilation.cache import jit
 from jabc.core import tracing
 from jabc.core.generation import BAD_PRIOR_DRAWS, Batch
+from jabc.core.layout import Layout
 from jabc.core.measure import Arrangement
 from jabc.core.model import Model, Problem, as_features, problem_of
-from jabc.core.observed import check_summary, conform, warn_of_lost_digits
+from jabc.core.observed import check_summary, warn_of_lost_digits
 from jabc.core.prior import Prior
+from jabc.core.reading import Reading, read
 from jabc.numerics.networks.training import in_batches
 
 
@@ -53,13 +56,38 @@ def simulate(model: Model, key: Array, params: Mapping[str, Any]) -> Any:
 
     A host simulator's rejected draws are NaN.
     """
+    return simulate_with_labels(model, key, params)[0]
+
+
+def simulate_with_labels(
+    model: Model, key: Array, params: Mapping[str, Any], observed: Any = None
+) -> tuple[Any, Layout | None]:
+    """With a host simulator's layout, which follows the labels of `observed` if that is given."""
     problem = problem_of(model, allows_learners=True)
     arrays = _checked(problem.prior, params)
     keys = _keys(random_key(key), 0, len(next(iter(arrays.values()))))
     if isinstance(problem.simulator, HostSimulator):
-        return gather(problem.simulator, Draws.of(0, jax.random.key_data(keys), arrays))
-    simulator = tracing.trace(problem)[0].simulator
-    return jax.tree.map(np.asarray, _compiled(simulator, keys, arrays))
+        return gather(problem.simulator, Draws.of(0, jax.random.key_data(keys), arrays), observed)
+    simulator = tracing.trace_simulator(problem).bundle
+    return jax.tree.map(np.asarray, _compiled(simulator, keys, arrays)), None
+
+
+_MAX_TRIES = 16
+_returns_labels: weakref.WeakKeyDictionary[HostSimulator, bool] = weakref.WeakKeyDictionary()
+
+
+def comparison_of(problem: Problem, observed: Any) -> Comparison:
+    """For a host simulator. It is called here only if that decides what the summary means."""
+
+    def ask() -> bool:
+        simulator, key = cast(HostSimulator, problem.simulator), jax.random.key(0)
+        if simulator not in _returns_labels:
+            params = problem.prior.unflatten(prior_draws(problem.prior, key, _MAX_TRIES).values)
+            draws = Draws.of(0, np.arange(2 * _MAX_TRIES).reshape(-1, 2), params)
+            _returns_labels[simulator] = returns_labels(simulator, draws)
+        return _returns_labels[simulator]
+
+    return Comparison(problem, observed, ask)
 
 
 class Table(NamedTuple):
@@ -72,7 +100,8 @@ class Table(NamedTuple):
 class Tabulator(abc.ABC):
     """`observed` are the observed data's features, flattened as `arrangement` says."""
 
-    def __init__(self, features: Any) -> None:
+    def __init__(self, features: Any, reading: Reading) -> None:
+        self.reading = reading
         self.arrangement = Arrangement.of(features)
         leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(features)]
         self.observed = np.concatenate(leaves).astype(jnp.result_type(float))
@@ -82,6 +111,10 @@ class Tabulator(abc.ABC):
         """The problem's summary makes the features; its distance is ignored."""
         kind = _OnHost if problem.is_on_host else _OnDevice
         return kind(problem._replace(distance=as_features), observed)
+
+    def findings(self) -> dict[str, Any]:
+        """What the result must say of the data and the simulator, for `wording.annotated`."""
+        return self.reading.findings()
 
     @abc.abstractmethod
     def __call__(self, key: Array, values: np.ndarray, max_simulations: float = math.inf) -> Table:
@@ -102,11 +135,11 @@ def _simulate(bundled: Bundle[Problem], key: Array, start: int, values: Array) -
 
 class _OnDevice(Tabulator):
     def __init__(self, problem: Problem, observed: Any) -> None:
-        problem, self._signature = tracing.trace(problem)
-        self._problem = bundle(problem)
-        features = tracing.summarise(problem, conform(observed, self._signature))
+        reading = read(problem, observed)
+        self._problem, self._signature = bundle(reading.traced), reading.signature
+        features = tracing.summarise(reading.traced, reading.data)
         check_summary(features)
-        super().__init__(features)
+        super().__init__(features, reading)
 
     def __call__(self, key: Array, values: np.ndarray, max_simulations: float = math.inf) -> Table:
         total = len(values)
@@ -122,16 +155,20 @@ class _OnHost(Tabulator):
     def __init__(self, problem: Problem, observed: Any) -> None:
         assert isinstance(problem.simulator, HostSimulator)
         self._simulator, self._prior = problem.simulator, problem.prior
-        self._comparison = Comparison(problem, observed)
+        self._comparison = comparison_of(problem, observed)
         for leaf in jax.tree.leaves(self._comparison.target):
             warn_of_lost_digits("observed", np.asarray(leaf))
-        super().__init__(self._comparison.target)
+        super().__init__(self._comparison.target, self._comparison.reading)
+
+    def findings(self) -> dict[str, Any]:
+        return self._comparison.findings()
 
     def __call__(self, key: Array, values: np.ndarray, max_simulations: float = math.inf) -> Table:
         seeds = jax.random.key_data(_keys(key, 0, len(values)))
         draws = Draws.of(0, seeds, self._prior.unflatten(values))
         features = np.full((len(values), self.arrangement.size), np.nan, self.observed.dtype)
-        dispatcher, num_done = Dispatcher(self._simulator), 0
+        noise = self._comparison.noise
+        dispatcher, num_done = Dispatcher(self._simulator, noise), 0
         try:
             for finished in calls_of(dispatcher, draws, max_simulations):
                 num_done = finished.draws.stop
@@ -139,6 +176,7 @@ class _OnHost(Tabulator):
                     found = self._reduce(dispatcher, finished.draws, finished.results)
                     with np.errstate(over="ignore"):
                         features[finished.draws.start : num_done] = found
+                noise.settle(dispatcher.call, max_simulations - dispatcher.num_sent)
         finally:
             dispatcher.close()
         features[~np.isfinite(features).all(axis=1)] = np.nan

@@ -1,20 +1,25 @@
 """Checks of the observed data against what the simulator makes."""
 
+import contextlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jabc._util.arguments import real_array
 from jabc._util.errors import FLOAT64_ADVICE, JabcError, warn
+from jabc.core import labels
+from jabc.core.layout import parts_of
 from jabc.core.tracing import Signature
 
 
-def _as_numbers(name: str, leaf: Any) -> Any:
+def as_numbers(name: str, leaf: Any) -> Any:
     if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(leaf)):
         return jnp.asarray(leaf)
-    return real_array(name, leaf, kinds="biufc")
+    with contextlib.suppress(TypeError, ValueError):
+        if (array := labels.numbers(leaf)).dtype.kind in "biufc":
+            return array
+    raise JabcError(f"{name} must be an array of numbers, not {leaf!r:.60}.")
 
 
 def _first_position(mask: np.ndarray) -> str:
@@ -47,7 +52,7 @@ def warn_of_lost_digits(name: str, array: np.ndarray) -> None:
         )
 
 
-def _canonical(array: np.ndarray) -> np.ndarray:
+def canonical(array: np.ndarray) -> np.ndarray:
     """In JAX's precision. Integers that would wrap around become floats."""
     if array.dtype.kind in "iu":
         converted = array.astype(jnp.result_type(int))
@@ -57,37 +62,53 @@ def _canonical(array: np.ndarray) -> np.ndarray:
         return array.astype(jnp.result_type(float)) if array.dtype.kind in "iuf" else array
 
 
-def conform(observed: Any, signature: Signature) -> Any:
-    """The observed data as arrays of the simulator's structure and shapes, or an error."""
-    structure = signature.structure
+def observed_parts(observed: Any, structure: Any, shapes: Any) -> list[Any]:
+    """A part for each of the simulator's arrays. Labels are matched to the names of a dict."""
     try:
-        parts = structure.flatten_up_to(observed)
+        return parts_of(observed, structure)
     except (ValueError, TypeError):
+        shown = f"of shape {labels.outline(observed)}" if labels.kind_of(observed) else observed
         raise JabcError(
-            f"The simulator returns {structure.unflatten(signature.shapes)} (by shape), but"
-            f" observed is {observed!r:.80}. Pass the raw data, arranged in the same way."
+            f"The simulator returns {structure.unflatten(shapes)} (by shape), but observed is"
+            f" {shown!s:.200}. Pass the raw data, arranged in the same way."
         ) from None
+
+
+def conform(observed: Any, signature: Signature, *, allows_gaps: bool = False) -> Any:
+    """The observed data as arrays of the simulator's structure and shapes, or an error.
+
+    Missing values become NaN.
+    """
+    structure = signature.structure
+    if observed is None:
+        raise JabcError("observed must be an array of numbers, not None.")
+    parts = observed_parts(observed, structure, signature.shapes)
     paths = jax.tree.leaves_with_path(structure.unflatten(range(len(parts))))
     arrays: list[Any] = []
     for (path, _), part, shape in zip(paths, parts, signature.shapes, strict=True):
         name = f"observed{jax.tree_util.keystr(path)}"
-        array = _as_numbers(name, part)
+        array = as_numbers(name, part)
         if array.shape != shape:
             raise JabcError(
                 f"{name} has shape {array.shape}, but the simulator returns shape {shape}. Pass the"
                 " raw data, in the simulator's shape; jabc applies the summary."
             )
         if isinstance(array, np.ndarray):
-            if np.isnan(array).any():
+            if not allows_gaps and np.isnan(array).any():
                 raise JabcError(
-                    f"{name} holds NaN{_first_position(np.isnan(array))}. Leave missing values"
-                    " out, in the simulator too."
+                    f"{name} holds NaN{_first_position(np.isnan(array))}. jabc.functional cannot"
+                    " leave missing values out, but jabc.pmc, jabc.smc and jabc.pmc_many do."
                 )
             warn_of_lost_digits(name, array)
-            array = _canonical(array)
+            array = canonical(array)
         # The summary was written for the simulator's floats; in integers it could overflow.
-        is_float = len(arrays) in signature.floats
-        arrays.append(array.astype(jnp.result_type(float)) if is_float else array)
+        if len(arrays) in signature.floats:
+            if array.dtype.kind == "c":
+                raise JabcError(f"{name} is complex, but the simulator returns real numbers.")
+            array = array.astype(jnp.result_type(float))
+        elif len(arrays) in signature.complexes:
+            array = array.astype(jnp.result_type(complex))
+        arrays.append(array)
     return structure.unflatten(arrays)
 
 

@@ -21,7 +21,7 @@ from jabc._util.streams import any_key
 from jabc.compilation.bundle import Trace, traced
 from jabc.compilation.cache import jit
 from jabc.compilation.edits import with_edits
-from jabc.core import tolerances
+from jabc.core import complexes, tolerances
 from jabc.core.model import Problem, Target, as_features, euclidean, whole
 from jabc.core.prior import Prior
 
@@ -52,6 +52,9 @@ class Signature(NamedTuple):
     distance_shape: tuple[int, ...] = ()
     # How many features each particle keeps, for a refit or an adjustment.
     num_features: int = 0
+    # The positions of the complex leaves: of the data, and of the summary before it is split.
+    complexes: tuple[int, ...] = ()
+    complex_summaries: tuple[int, ...] = ()
 
 
 def _advice(role: str) -> str:
@@ -134,15 +137,17 @@ def _largest_bytes(*traces: Trace) -> int:
     return max((a.size * a.dtype.itemsize for a in results if hasattr(a, "dtype")), default=0)
 
 
-def _is_deterministic(simulator: Trace) -> bool:
-    """Whether the result ignores the key, and calls no Python."""
+def dependence(simulator: Trace, leaf: int | None = None) -> tuple[bool, bool]:
+    """Whether its result, or one leaf of it, may depend on the key, and on the parameters."""
+    if any("callback" in name for name in simulator.program.operations):
+        return True, True
     jaxpr = simulator.jaxpr.jaxpr
     _, is_used = partial_eval.dce_jaxpr(
         jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]),
-        [True] * len(jaxpr.outvars),
+        [leaf in (None, index) for index in range(len(jaxpr.outvars))],
     )
-    uses_key = is_used[len(jaxpr.constvars) + len(simulator.bundle.numbers)]
-    return not uses_key and not any("callback" in name for name in simulator.program.operations)
+    uses_key, *uses_params = is_used[len(jaxpr.constvars) + len(simulator.bundle.numbers) :]
+    return uses_key, any(uses_params)
 
 
 def _any_params(prior: Prior) -> dict[str, jax.ShapeDtypeStruct]:
@@ -152,14 +157,10 @@ def _any_params(prior: Prior) -> dict[str, jax.ShapeDtypeStruct]:
     }
 
 
-def _is_complex(tree: Any) -> bool:
-    return any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(tree))
-
-
 def _distance_shape(distance: Any) -> tuple[int, ...]:
     if isinstance(distance, list | tuple) and all(getattr(d, "ndim", 1) == 0 for d in distance):
         distance = jax.eval_shape(jnp.asarray, distance)
-    if not hasattr(distance, "shape") or _is_complex(distance):
+    if not hasattr(distance, "shape") or complexes.positions(distance):
         raise JabcError(
             "The distance must return one real number, or a vector of them, but returned"
             f" {jax.tree.map(lambda leaf: f'{leaf.dtype}{list(leaf.shape)}', distance)}."
@@ -173,6 +174,11 @@ def trace_comparison(problem: Problem, data: Any) -> tuple[Problem, Signature]:
     shape: tuple[int, ...] = ()
     if problem.summary is not whole:
         traces.append(_trace("summary", problem.summary, data))
+        summary = traces[-1].result
+    if split := complexes.positions(summary):
+        problem = problem._replace(distance=complexes.joining(problem.distance, split))
+        traces = [_trace("summary", complexes.Split(problem.summary, split), data)]
+    if traces:
         problem, summary = problem._replace(summary=traces[-1].bundle), traces[-1].result
     if problem.distance is not euclidean and problem.distance is not as_features:
         traces.append(_trace("distance", problem.distance, summary, summary))
@@ -180,8 +186,6 @@ def trace_comparison(problem: Problem, data: Any) -> tuple[Problem, Signature]:
             problem._replace(distance=traces[-1].bundle),
             _distance_shape(traces[-1].result),
         )
-    if _is_complex(summary):
-        raise JabcError("The summary is complex. Return its real and imaginary parts instead.")
     leaves, structure = jax.tree.flatten(data)
     return problem, Signature(
         structure,
@@ -193,6 +197,8 @@ def trace_comparison(problem: Problem, data: Any) -> tuple[Problem, Signature]:
             i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)
         ),
         distance_shape=shape,
+        complexes=complexes.positions(data),
+        complex_summaries=split,
     )
 
 
@@ -203,10 +209,10 @@ def trace(problem: Problem) -> tuple[Problem, Signature]:
             "This needs a simulator that JAX can compile, and a HostSimulator runs outside JAX. Use"
             " a sampler such as jabc.pmc, or write the simulator in JAX."
         )
-    simulator = _trace("simulator", problem.simulator, any_key(), _any_params(problem.prior))
+    simulator = trace_simulator(problem)
     problem, signature = trace_comparison(problem, simulator.result)
     return problem._replace(simulator=simulator.bundle), signature._replace(
-        deterministic=_is_deterministic(simulator),
+        deterministic=not dependence(simulator)[0],
         largest_bytes=max(signature.largest_bytes, _largest_bytes(simulator)),
     )
 
@@ -229,3 +235,19 @@ def summarise(problem: Problem, data: Any) -> Any:
     if problem.summary is whole:
         return jax.tree.map(jnp.asarray, data)
     return _summarise(problem.summary, data)
+
+
+def trace_simulator(problem: Problem) -> Trace:
+    return _trace("simulator", problem.simulator, any_key(), _any_params(problem.prior))
+
+
+def compiled(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+    """A function of a data set as it is now, for trying it on several."""
+    bundled = _trace("summary", function, example).bundle
+
+    def call(data: Any) -> Any:
+        # Numbers are needed now, even under a caller's `jit`.
+        with jax.core.eval_context():
+            return _summarise(bundled, data)
+
+    return call

@@ -25,6 +25,7 @@ from jabc.engine.reporter import Reporter, warn_of_weak_result
 from jabc.learned.learner import Learner
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
+from jabc.results.wording import annotated
 
 
 class Execution(NamedTuple):
@@ -107,6 +108,7 @@ def launch(
                 run = dataclasses.replace(run, state=plan.start(job, run.state))
             run = run.charged(spent) if spent else run
             posterior = Driver(task, run, budget, bar, checkpoint).sample()
+    posterior = annotated(posterior, **setup.findings())
     warn_of_weak_result(posterior, setup.signature)
     return posterior
 

@@ -151,6 +151,7 @@ def doubts(
     """Given the first generation's particles, and the smallest of the generations' quantiles."""
     # A simulator without noise narrows its posterior for ever, but a likelihood does not.
     is_noisy = not signature.deterministic or posterior.tolerance is None
+    is_noisy &= posterior.diagnostics.get("has_noise", True)
     if is_noisy and (blurred := _is_at_resolution(posterior, first)):
         yield f"The posterior of {blurred} is as narrow as float32 allows. {FLOAT64_ADVICE}"
     integers = [each for each in posterior.particles.values() if each.dtype.kind == "i"]

@@ -87,7 +87,9 @@ class Fitter:
         self.problem, self.tabulator = problem, Tabulator.of(problem, observed)
         self.summary = model.summary if isinstance(model.summary, Summary) else None
         self.distance = model.distance if isinstance(model.distance, FittedDistance) else None
-        self.method = Method(self.summary, model.distance, self.tabulator.arrangement)
+        is_fitted = self.summary or self.distance
+        distance = model.distance if is_fitted else self.tabulator.reading.adapt(model.distance)
+        self.method = Method(self.summary, distance, self.tabulator.arrangement)
         self.max_summaries, self.max_distances = (
             whole_number("max_fits", each.max_fits) if each and refits else 1
             for each in (self.summary, self.distance)

@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 
 from jabc._util.arguments import random_key, standard_promotion
 from jabc._util.errors import JabcError
+from jabc.core import complexes
 from jabc.core.learners import FittedDistance, Summary
-from jabc.core.model import Model, has_learners, problem_of, whole
+from jabc.core.model import Model, has_learners, problem_of
 from jabc.learned import fitting
 from jabc.results.posterior import Posterior
 
@@ -21,7 +22,7 @@ def _summarise(learner: Summary, features: Callable[[Any], Any], fitted: Any, da
     def real(leaf: Any) -> Array:
         return jnp.asarray(leaf, bool if jnp.result_type(leaf) == jnp.bool_ else float)
 
-    chosen = jax.tree.map(real, features(data))
+    chosen = jax.tree.map(real, complexes.as_real(features(data)))
     return jnp.ravel(learner.apply(jax.tree.map(jnp.asarray, fitted), chosen))
 
 
@@ -29,11 +30,18 @@ def _compare(learner: FittedDistance, fitted: Any, simulated: Any, observed: Any
     def flat(tree: Any) -> Array:
         return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
 
-    return learner.apply(jax.tree.map(jnp.asarray, fitted), flat(simulated), flat(observed))
+    return learner.apply(
+        jax.tree.map(jnp.asarray, fitted), *map(flat, complexes.as_real((simulated, observed)))
+    )
 
 
-def fixed(model: Model, learned: Mapping[str, np.ndarray]) -> Model:
-    """With the last fits in `learned` as its summary and distance."""
+def fixed(
+    model: Model, learned: Mapping[str, np.ndarray], fitter: fitting.Fitter | None = None
+) -> Model:
+    """With the last fits in `learned` as its summary and distance.
+
+    The `fitter` knows the labels and the missing values of the data that it was fitted to.
+    """
 
     def latest(role: str) -> dict[str, np.ndarray]:
         named = {name.partition("."): stack for name, stack in learned.items()}
@@ -45,8 +53,11 @@ def fixed(model: Model, learned: Mapping[str, np.ndarray]) -> Model:
         return found
 
     summary, distance = model.summary, model.distance
+    features = fitter.tabulator.reading.adapted.summary if fitter else model._problem.summary
     if isinstance(summary, Summary):
-        summary = Partial(_summarise, summary, summary.features or whole, latest("summary"))
+        summary = Partial(_summarise, summary, features, latest("summary"))
+    else:
+        summary = features
     if isinstance(distance, FittedDistance):
         distance = Partial(_compare, distance, latest("distance"))
     plain = Model(model.prior, model.simulator, summary=summary, distance=distance)
@@ -82,7 +93,8 @@ def train(key: Array, model: Model, observed: Any) -> Model:
     if not has_learners(model):
         return model
     fitter = fitting.Fitter(model, problem, observed, refits=False)
-    return fixed(model, fitting.stored(fitter.first_stage(random_key(key), (), np.inf)[0], 1))
+    stages = fitter.first_stage(random_key(key), (), np.inf)[0]
+    return fixed(model, fitting.stored(stages, 1), fitter)
 
 
 def restore(model: Model, posterior: Posterior) -> Model:
@@ -108,6 +120,11 @@ def restore(model: Model, posterior: Posterior) -> Model:
     problem_of(model, allows_learners=True)
     if not isinstance(posterior, Posterior):
         raise JabcError(f"posterior must be a jabc.Posterior, not {posterior!r:.60}.")
+    if posterior.diagnostics.get("num_missing"):
+        raise JabcError(
+            "This result was fitted to data with missing values, and does not say which. Use"
+            " jabc.summaries.train(key, model, observed)."
+        )
     for role, learner in (("summary", model.summary), ("distance", model.distance)):
         kind = str(posterior.settings.get(role)).partition("(")[0]
         if (

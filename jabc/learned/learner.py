@@ -103,7 +103,7 @@ class Learner:
     def attach(self, setup: Setup, stages: Stages) -> tuple[Setup, Measure | None]:
         """The problem that the run simulates, and what turns its features into distances."""
         if not self.keeps_features:
-            model = fixed(self.model, fitting.stored(stages, 1))
+            model = fixed(self.model, fitting.stored(stages, 1), self.fitter)
             return Setup.of(problem_of(model), self.observed), None
         signature = setup.signature._replace(
             summary_size=stages.targets.shape[1],

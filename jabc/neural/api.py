@@ -27,7 +27,7 @@ from jabc.neural.proposal import Region, Round, TrainingSet, generator
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
-from jabc.results.wording import Caution, cautions
+from jabc.results.wording import Caution, annotated, cautions
 
 _MAX_FEATURES, _MAX_DIMENSION = 4096, 64
 _FEWEST_TO_TRAIN, _ROWS_PER_PARAMETER = 400, 40
@@ -77,6 +77,7 @@ def infer(
     require_room_for_features(budget, tabulator.arrangement.size)
     with ProgressBar(progress) as bar:
         posterior = _Run(key, problem.prior, tabulator, budget, bar).complete()
+    posterior = annotated(posterior, **tabulator.findings())
     for message in cautions(posterior):
         warn(message, Caution)
     return posterior

@@ -18,8 +18,9 @@ from jabc.compilation.bundle import Bundle, bundle, snapshot
 from jabc.compilation.cache import jit
 from jabc.core import tolerances, tracing
 from jabc.core.model import Model, Problem, as_features, euclidean, problem_of
-from jabc.core.observed import check_summary, conform
+from jabc.core.observed import check_summary
 from jabc.core.prior import Params
+from jabc.core.reading import read
 from jabc.core.tracing import Signature
 from jabc.numerics import normal_fit, weights
 from jabc.results.posterior import Posterior
@@ -57,8 +58,11 @@ def _is_traced(tree: Any) -> bool:
 
 def _prepare(model: Model, observed: Any) -> tuple[Bundle[Problem], Signature, Any]:
     """The traced problem, its shapes, and the observed summary."""
-    problem, signature = tracing.trace(problem_of(model))
-    summary = tracing.summarise(problem, conform(observed, signature))
+    reading = read(problem_of(model), observed)
+    problem, signature = reading.traced, reading.signature
+    summary = tracing.summarise(problem, reading.data)
+    for message in reading.findings()["warnings"]:
+        warn(message)
     if not _is_traced(summary):
         check_summary(summary)
     return bundle(problem), signature, summary

@@ -11,7 +11,8 @@ from jax import Array
 from jabc._util.arguments import random_key, standard_promotion, whole_number
 from jabc._util.errors import JabcError, JabcWarning
 from jabc.backends import simulations
-from jabc.backends.simulations import simulate
+from jabc.core import gaps
+from jabc.core.layout import Layout
 from jabc.core.model import Model, has_learners, problem_of
 from jabc.numerics import statistics
 from jabc.results.calibration import JOINT, Calibration
@@ -41,15 +42,20 @@ def _joint_rank(rng: np.random.Generator, points: np.ndarray, weights: np.ndarra
     return _rank(rng, radii[:-1], weights, radii[-1])
 
 
-def _has_failed(model: Model, data: Any) -> bool:
-    """An infinity is a failure unless the summary makes it finite, as a median does."""
-    leaves = jax.tree.leaves(data)
-    if any(np.isnan(leaf).any() for leaf in leaves):
+def _has_failed(model: Model, data: Any, observed: Any, never_seen: list[Any]) -> bool:
+    """NaN is a failure, unless every simulation has it there: those are missing values.
+
+    An infinity is one unless the summary makes it finite, as a median does.
+    """
+    pairs = list(zip(jax.tree.leaves(data), never_seen, strict=True))
+    if all(np.all(gone) for _, gone in pairs) or any(np.any(np.isnan(x) & ~g) for x, g in pairs):
         return True
-    if all(np.isfinite(leaf).all() for leaf in leaves):
+    if not any(np.isinf(leaf).any() for leaf, _ in pairs):
         return False
-    summary = data if has_learners(model) else model.summary(data)
-    return not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(summary))
+    summary = data if has_learners(model) else gaps.attempt(model.summary, observed)
+    summary = model.summary(data) if summary is None else summary
+    leaves = jax.tree.leaves(Layout(summary, "the summary").plain)
+    return not all(np.isfinite(leaf).all() for leaf in leaves)
 
 
 def _columns(result: Any, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +110,8 @@ def calibrate(
     count = whole_number("num_data_sets", num_data_sets, 2)
     keys = jax.random.split(random_key(key), count + 2)
     truths = prior.unflatten(simulations.prior_draws(prior, keys[-1], count).values)
-    data = simulate(model, keys[-2], truths)
+    data, layout = simulations.simulate_with_labels(model, keys[-2], truths)
+    never_seen = [np.isnan(leaf).all(axis=0) for leaf in jax.tree.leaves(data)]
     columns = {label: each for label, each in statistics.columns(truths) if np.ptp(each) > 0}
     labels, table = list(columns), np.column_stack(list(columns.values())).astype(float)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(keys[-1])))
@@ -114,8 +121,9 @@ def calibrate(
         try:
             for index, truth in enumerate(table):
                 bar.show_share(f"data set {index + 1:,} of {count:,}", index / count)
-                observed = jax.tree.map(lambda leaf, index=index: leaf[index], data)
-                if _has_failed(model, observed):
+                plain = jax.tree.map(lambda leaf, index=index: leaf[index], data)
+                observed = layout.labelled(plain) if layout else plain
+                if _has_failed(model, plain, observed, never_seen):
                     num_failed += 1
                     continue
                 try:

@@ -10,8 +10,8 @@ import numpy as np
 
 from jabc._util.errors import JabcError
 from jabc.backends.setup import Setup
-from jabc.core.model import Model, has_learners, problem_of
-from jabc.core.observed import conform
+from jabc.core.model import has_learners, problem_of
+from jabc.core.reading import Reading
 
 # A factor and a shift for each probe.
 _CHANGES = ((1, 0), (0.5, 0), (1.5, 0), (1, 1), (2, 1), (-1, 0), (1, -1), (-2, -1))
@@ -61,8 +61,9 @@ def _table(results: list[Any]) -> np.ndarray:
     return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
 
 
-def _behaviour(model: Model, probes: list[Any]) -> dict[str, np.ndarray]:
+def _behaviour(reading: Reading) -> dict[str, np.ndarray]:
     """Functions are compared by what they do, since equal ones are often different objects."""
+    model, probes = reading.adapted, _probes(jax.tree.map(np.asarray, reading.data))
     observed, *others = (_attempt(model.summary, probe) for probe in probes)
     distances = [_attempt(model.distance, each, observed) for each in others]
     return {"summary": _table([*others, observed]), "distance": _table(distances)}
@@ -80,6 +81,7 @@ def _fault(found: np.ndarray, wanted: np.ndarray) -> str | None:
 def require_comparable(models: Any, observed: Any, has_tolerance: bool) -> None:
     if not isinstance(models, Mapping) or len(models) < 2:
         raise JabcError(f"compare needs a dict of two or more models by name, not {models!r:.60}.")
+    readings: dict[Any, Any] = {}
     for name, model in models.items():
         with naming(name):
             problem = problem_of(model, allows_learners=True)
@@ -88,19 +90,16 @@ def require_comparable(models: Any, observed: Any, has_tolerance: bool) -> None:
                     "its summary or distance is fitted to it alone, so its evidence would be on a"
                     " scale of its own. Give all the models one fixed summary and distance."
                 )
-            signature = Setup.of(problem, observed).signature
-            with jax.enable_x64():
-                data = conform(observed, signature)
-            if signature.deterministic and not has_tolerance:
+            readings[name] = Setup.of(problem, observed).reading
+            if readings[name].signature.deterministic and not has_tolerance:
                 raise JabcError(
                     "the simulator has no noise, so the probabilities would depend on the tolerance"
                     " for ever. Add the data's noise to it, or give a tolerance that stands for it."
                 )
-    probes = _probes(jax.tree.map(np.asarray, data))
     (first, reference), *others = models.items()
-    expected = _behaviour(reference, probes)
+    expected = _behaviour(readings[first])
     for name, model in others:
-        for role, found in _behaviour(model, probes).items():
+        for role, found in _behaviour(readings[name]).items():
             is_same = getattr(model, role) is getattr(reference, role)
             if not is_same and (fault := _fault(found, expected[role])):
                 raise JabcError(

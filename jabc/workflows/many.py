@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import inspect
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,17 +20,18 @@ from jabc.backends.device import Layout
 from jabc.backends.mesh import DeviceMesh
 from jabc.compilation.bundle import Bundle, bundle
 from jabc.compilation.cache import jit
-from jabc.core import tolerances, tracing
+from jabc.core import labels, tolerances, tracing
 from jabc.core.algorithm import Job, Sample
 from jabc.core.generation import Tally
+from jabc.core.layout import is_plain_list
 from jabc.core.model import CheckedDistance, Model, Problem, problem_of
-from jabc.core.observed import check_summary, conform
-from jabc.core.tracing import Signature
+from jabc.core.observed import as_numbers, canonical, check_summary, warn_of_lost_digits
+from jabc.core.reading import Reading, read_many, select
 from jabc.engine import compiled, reporter
 from jabc.engine.driver import Budget
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
-from jabc.results.wording import cautions
+from jabc.results.wording import annotated, cautions
 from jabc.samplers.pmc.algorithm import PMC, State, first_particles
 from jabc.samplers.sequential.settings import Settings, StopLike, make_settings, pure_stops
 
@@ -56,10 +58,23 @@ class _Outcome(NamedTuple):
     totals: _Totals
 
 
+def _own_problem(problem: Bundle[Problem], numbers: dict[int, Any]) -> Bundle:
+    """With one data set's numbers in their places."""
+    merged = [numbers.get(place, shared) for place, shared in enumerate(problem.numbers)]
+    return Bundle(merged, problem.skeleton)
+
+
+def _own_numbers(problem: Problem) -> dict[int, Any]:
+    """By their places in the problem's bundle, the numbers that differ between the data sets."""
+    one, every = (bundle(select(problem, rows)).numbers for rows in (0, slice(None)))
+    return {i: every[i] for i in range(len(one)) if np.ndim(every[i]) > np.ndim(one[i])}
+
+
 def _run(layout: Layout, shared: tuple[Bundle, Bundle, Array], case: Any) -> _Outcome:
     """The budget is in batches. A run that it ends has the stop code zero."""
     problem, settings, budget = shared
-    key, observed, is_padding = case
+    key, (observed, numbers), is_padding = case
+    problem = _own_problem(problem, numbers)
     job = Job(PMC, problem, settings, key, tracing.summarise(problem.open(), observed))
 
     def advance(carry: tuple[State, _Totals, Array]) -> tuple[State, _Totals, Array]:
@@ -95,28 +110,48 @@ def _run_all(
 
 @jit
 def _summarise(problem: Bundle[Problem], data_sets: Any) -> Any:
-    return jax.vmap(lambda one: jax.tree.map(jnp.asarray, problem.open().summary(one)))(data_sets)
+    def summarise(case: Any) -> Any:
+        return jax.tree.map(jnp.asarray, _own_problem(problem, case[1]).open().summary(case[0]))
+
+    return jax.lax.map(summarise, data_sets)
 
 
-def _stacked(problem: Problem, signature: Signature, observed: Any, distance: Any) -> Any:
-    """The data sets, checked, with one more axis than the simulator's."""
-    try:
-        count = len(signature.structure.flatten_up_to(observed)[0])
-    except (TypeError, ValueError):
-        count = 0
-    if not count:
-        raise JabcError(
-            "observed must hold one or more data sets, arranged as the simulator's output, with the"
-            " data sets on a first axis of each array."
-        )
-    shapes = tuple((count, *shape) for shape in signature.shapes)
-    stacked = conform(observed, signature._replace(shapes=shapes))
-    summaries = jax.tree.map(np.asarray, _summarise(bundle(problem), stacked))
+def _check_summaries(reading: Reading, data_sets: Any, count: int) -> None:
+    summaries = jax.tree.map(np.asarray, _summarise(bundle(reading.traced), data_sets))
     check_summary(summaries)
-    if isinstance(distance, CheckedDistance):
+    if isinstance(distance := reading.adapted.distance, CheckedDistance):
         for index in range(count):
             distance._check_observed(_row(summaries, index))
-    return stacked
+
+
+def _checked_covariates(covariates: Any, simulator: Any, observed: Any) -> Any:
+    """As arrays. A frame becomes a dict of its columns, with its rows in the observed order."""
+    if covariates is None:
+        return None
+    try:
+        inspect.signature(simulator).bind(None, None, None)
+    except ValueError:
+        pass
+    except TypeError:
+        raise JabcError(
+            "With covariates, the simulator is called as simulator(key, params, covariates). Give"
+            " it that third argument."
+        ) from None
+    sets = next((each for each in jax.tree.leaves(observed) if labels.kind_of(each)), None)
+
+    def checked(path: Any, leaf: Any) -> np.ndarray:
+        name = f"covariates{jax.tree_util.keystr(path)}"
+        array = as_numbers(name, leaf)
+        if not array.ndim or not len(array):
+            raise JabcError(f"{name} must have the data sets on a first axis, but is {leaf!r:.60}.")
+        warn_of_lost_digits(name, array)
+        return canonical(array)[labels.rows_matching(leaf, sets, name, "observed")]
+
+    def opened(leaf: Any) -> Any:
+        return labels.by_name(leaf) if labels.kind_of(leaf) in ("DataFrame", "Dataset") else leaf
+
+    covariates = jax.tree.map(opened, covariates, is_leaf=is_plain_list)
+    return jax.tree.map_with_path(checked, covariates, is_leaf=is_plain_list)
 
 
 def _row(tree: Any, index: Any) -> Any:
@@ -124,8 +159,9 @@ def _row(tree: Any, index: Any) -> Any:
 
 
 def _posterior(
-    problem: Problem, signature: Signature, settings: Settings, outcome: _Outcome
+    reading: Reading, index: int, settings: Settings, outcome: _Outcome
 ) -> Posterior | JabcError:
+    problem, signature = reading.traced, reading.signature
     tally, sample = Tally(*map(int, outcome.totals.counts)), outcome.sample
     reason = settings.reasons[outcome.stop_code - 1] if outcome.stop_code else "max_simulations"
     try:
@@ -149,7 +185,7 @@ def _posterior(
     )
     first, least = problem.prior.unflatten(outcome.first_values), outcome.totals.least_quantile
     doubts = list(reporter.doubts(posterior, signature, first, float(least)))
-    return dataclasses.replace(posterior, diagnostics={"warnings": doubts}) if doubts else posterior
+    return annotated(annotated(posterior, warnings=doubts), **reading.findings(index))
 
 
 def _warn(results: list[Posterior | JabcError]) -> None:
@@ -166,8 +202,9 @@ def _warn(results: list[Posterior | JabcError]) -> None:
             groups[f"ended early ({each.stop_reason}), and may be too wide."].append(index)
     for words, indices in groups.items():
         listed = ", ".join(map(str, indices[:8])) + ", ..." * (len(indices) > 8)
-        message = f"{len(indices):,} of {len(results):,} data sets ({listed}) {words}"
-        warn(message)
+        if isinstance(first := results[indices[0]], Posterior) and cautions(first):
+            words += f" The first: {cautions(first)[0]}"
+        warn(f"{len(indices):,} of {len(results):,} data sets ({listed}) {words}")
 
 
 @standard_promotion()
@@ -176,6 +213,7 @@ def pmc_many(
     model: Model,
     observed: Any,
     *,
+    covariates: Any = None,
     num_particles: int = 1000,
     schedule: schedules.Schedule | None = None,
     kernel: kernels.Kernel | None = None,
@@ -191,7 +229,11 @@ def pmc_many(
     Args:
         key: A JAX random key.
         model: One with a simulator in JAX, and nothing left to fit.
-        observed: As for `pmc`, with the data sets on a first axis of each array.
+        observed: As for `pmc`, with the data sets on a first axis of each array. Each may
+            have its own missing values, so samples of different sizes can be padded with NaN.
+        covariates: What is known of each data set, such as its size, times or errors: an array or a
+            pytree, with the data sets on a first axis. The simulator is then called as
+            `simulator(key, params, covariates)`, with those of one data set.
         num_particles, schedule, kernel, stop, progress: As for `pmc`.
         max_simulations: For each data set. Never exceeded.
         devices: Each takes a share of the data sets.
@@ -207,14 +249,17 @@ def pmc_many(
         >>> [round(float(each.mean()["mu"])) for each in posteriors]
         [-1, 2]
     """
-    problem, signature = tracing.trace(given := problem_of(model))
+    given = problem_of(model)
+    reading = read_many(given, observed, _checked_covariates(covariates, given.simulator, observed))
+    problem, signature = reading.traced, reading.signature
     stops = pure_stops(stop, schedule)
     choices = num_particles, schedule, kernel, stops
     budget = Budget.of(max_simulations, None, stops)
     settings = make_settings(problem.prior, signature, *choices, True, budget.is_limited)
     budget.require(max(settings.first_draws, settings.num_particles))
-    data_sets, mesh = _stacked(problem, signature, observed, given.distance), DeviceMesh.of(devices)
+    data_sets, mesh = (reading.data, _own_numbers(reading.adapted)), DeviceMesh.of(devices)
     count = len(jax.tree.leaves(data_sets)[0])
+    _check_summaries(reading, data_sets, count)
     is_in_step = (mesh.devices[0].platform if mesh else jax.default_backend()) != "cpu"
     if is_in_step:
         signature = signature._replace(largest_bytes=_SETS_PER_CALL * signature.largest_bytes)
@@ -234,7 +279,8 @@ def pmc_many(
             arguments = arguments if mesh is None else mesh.replicate(arguments)
             outcomes = jax.tree.map(np.asarray, _run_all(layout, mesh, is_in_step, *arguments))
             for place in np.argsort(order)[: count - start]:
-                posteriors.append(_posterior(problem, signature, settings, _row(outcomes, place)))
+                outcome = _row(outcomes, place)
+                posteriors.append(_posterior(reading, len(posteriors), settings, outcome))
             bar.show_share(f"{len(posteriors):,} of {count:,} data sets", len(posteriors) / count)
     _warn(posteriors)
     return [None if isinstance(each, JabcError) else each for each in posteriors]

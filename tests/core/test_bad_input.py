@@ -32,9 +32,9 @@ def refuses(message, model, observed=0.0, key=KEY, **options):
         (0.0, r"shape \(\), but the simulator returns shape \(3,\)"),
         ([0.0], r"shape \(1,\).*\(3,\)"),
         (np.zeros((3, 1)), r"shape \(3, 1\).*\(3,\)"),
-        ([0.0, np.nan, 1.0], r"NaN at position \[1\]"),
+        ([np.nan] * 3, "Every observed value is missing"),
         ([0.0, 1.0, np.inf], r"infinite at position \[2\]"),
-        (np.ma.masked_equal([0, 1, 2], 1), "masked"),
+        (np.ma.masked_equal([1, 1, 1], 1), "Every observed value is missing"),
         (["a", "b", "c"], "array of numbers"),
         ([[0], [1, 2]], "array of numbers"),
         ({"x": np.zeros(3)}, "array of numbers"),
@@ -48,7 +48,7 @@ def test_observed_data(observed, message):
 def test_observed_pytree():
     model = jabc.Model(NORMAL, lambda key, params: {"x": add_noise(key, params), "y": jnp.ones(2)})
     refuses(r"returns \{'x': \(\), 'y': \(2,\)\}", model, {"x": 0.0})
-    refuses(r"observed\['y'\] holds NaN at position \[0\]", model, {"x": 0.0, "y": [np.nan, 1]})
+    refuses(r"observed\['y'\] has shape \(3,\)", model, {"x": 0.0, "y": [0, 1, 2]})
 
 
 def test_summary_that_fails_on_the_observed_data():

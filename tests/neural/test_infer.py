@@ -220,7 +220,7 @@ def test_float64_keeps_its_digits():
     [
         (gaussian(), 1.0, 5, "max_simulations must be a whole number of at least 20"),
         (gaussian(), [1.0, 2.0], 1000, r"shape \(2,\)"),
-        (gaussian(), np.nan, 1000, "holds NaN"),
+        (gaussian(), np.nan, 1000, "is missing"),
         (scalar(lambda key, p: jnp.nan * p["theta"]), 1.0, 1000, "Only 0 of 1,000 simulations"),
         (scalar(lambda key, p: jnp.zeros(5000)), np.zeros(5000), 1000, "at most 4,096 numbers"),
     ],

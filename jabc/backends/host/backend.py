@@ -25,6 +25,8 @@ from jabc.core.measure import Measure
 _PAGE_SIZE = 256
 # Bounds the results that pile up in memory behind one slow draw.
 _TASKS_AHEAD_PER_WORKER = 64
+# Noise seldom lets a tolerance fall by so much.
+_COLLAPSE = 1e-4
 
 
 @functools.partial(jit, static_argnums=0)
@@ -87,11 +89,12 @@ class HostBackend(Backend):
         # Rejection may ask for an exact number of draws. Retries are not draws.
         self._max_draws = max_draws
         self._num_counted = 0
+        self._widest = 0.0
         self._current: _Generation | None = None
 
     @functools.cached_property
     def _dispatcher(self) -> Dispatcher:
-        return Dispatcher(self._simulator)
+        return Dispatcher(self._simulator, self._comparison.noise)
 
     def programs(self, state: State, measure: Measure | None) -> list[tuple[jit, tuple[Any, ...]]]:
         def zeros(*shape: int, kind: Any = float) -> Any:
@@ -122,6 +125,7 @@ class HostBackend(Backend):
         if current.is_over:
             dispatcher.abandon()
             dispatcher.refresh()
+            self._check_noise(current, ceiling)
         elif self._simulator.executor is not None:
             self._send(current, state, ceiling)
         simulations = before.simulations + dispatcher.num_sent - self._num_counted
@@ -130,6 +134,13 @@ class HostBackend(Backend):
         current.pending = current.pending._replace(counts=counts)
         state, self._num_counted = state._replace(pending=current.pending), dispatcher.num_sent
         return Step(state, current.tally, current.is_complete, current.is_hopeless, current.fit_key)
+
+    def _check_noise(self, current: _Generation, ceiling: float) -> None:
+        tolerance = float(np.max(np.asarray(current.pending.tolerance)))
+        self._widest = max(self._widest, tolerance if math.isfinite(tolerance) else 0)
+        is_collapsing = 0 < tolerance < _COLLAPSE * self._widest
+        room = ceiling - self._dispatcher.num_sent
+        self._comparison.noise.settle(self._dispatcher.call, room, is_collapsing)
 
     def release(self) -> int:
         """The back end can be used again afterwards."""

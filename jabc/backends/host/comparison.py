@@ -7,6 +7,7 @@ precision: even where they could be traced, their author does not expect it.
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -15,14 +16,17 @@ import numpy as np
 from jax import Array
 
 from jabc._util.errors import JabcError
-from jabc.backends.host import calls
+from jabc.backends.host import calls, labelled
 from jabc.backends.host.dispatch import Failure
-from jabc.backends.host.layout import Layout
+from jabc.backends.host.noise import NoiseCheck
+from jabc.backends.host.simulator import HostSimulator
 from jabc.compilation.bundle import Bundle, bundle
 from jabc.compilation.cache import jit
-from jabc.core import tolerances, tracing
-from jabc.core.model import OutsideJax, Problem, as_features, euclidean, whole
+from jabc.core import complexes, gaps, omission, sizes, tolerances, tracing
+from jabc.core.layout import Layout
+from jabc.core.model import Problem, as_features, euclidean, whole
 from jabc.core.observed import check_summary, conform
+from jabc.core.reading import Reading
 from jabc.core.tracing import Signature
 
 _MAX_ROWS, _MAX_NUMBERS = 256, 2**16
@@ -54,17 +58,57 @@ def _on_observed(role: str, function: Any, *arguments: Any) -> Any:
         raise JabcError(f"The {role} {calls.describe(error)[0]} on the observed data.") from error
 
 
+def _as_it_is(function: Any, example: Any) -> Any:
+    return lambda data: function(jax.tree.map(lambda leaf: np.array(leaf)[()], data))
+
+
+def _read(problem: Problem, layout: Layout, returns_labels: Callable[[], bool]) -> Reading:
+    """As `reading.read`, but the observed data set the pattern, since a call may be costly."""
+    is_deterministic = cast(HostSimulator, problem.simulator).deterministic
+    signature = Signature(layout.structure, layout.shapes, 0, is_deterministic)
+    with jax.enable_x64():
+        data = conform(layout.plain, signature, allows_gaps=True)
+    found = None
+    for_gaps: Callable[[Any], Any] = whole
+    if gaps.has_any(data):
+        stacked = jax.tree.map(lambda leaf: leaf[None], data)
+        found, data = gaps.find(stacked)
+        # NaN has made floats of what may have been counts.
+        counts = gaps.find(stacked, [np.dtype(int)] * len(layout.shapes))
+        works = [
+            gaps.attempt(_as_it_is(problem.summary, d), d) is not None for d in (data, counts[1])
+        ]
+        found, data = counts if works == [False, True] else (found, data)
+    summary, for_labels = labelled.on_arrays(problem.summary, layout, data, returns_labels)
+    target = _on_observed("summary", summary, data)
+    if found is not None:
+        summary, for_gaps = omission.leave_out(summary, found, data, _as_it_is)
+        target = _on_observed("summary", summary := gaps.select(summary, 0), data)
+    if split := complexes.positions(target):
+        summary = complexes.Split(summary, split)
+
+    def adapt(distance: Any) -> Any:
+        return complexes.joining(gaps.select(for_gaps(for_labels(distance)), 0), split)
+
+    adapted = problem._replace(summary=summary, distance=adapt(problem.distance))
+    # Compiled code only proposes, so all host models with one prior share it.
+    bare = Problem(problem.prior, whole, whole, euclidean)
+    return Reading(adapted, bare, signature, data, found, adapt)
+
+
 class Comparison:
     """`observed` are the checked data, in NumPy's precision, and `target` is their summary."""
 
-    def __init__(self, problem: Problem, observed: Any) -> None:
-        self.layout = Layout.of(observed, "observed")
-        structure, shapes, _ = self.layout
-        signature = Signature(
-            structure, shapes, 0, cast(OutsideJax, problem.simulator).deterministic
-        )
-        with jax.enable_x64():
-            self.observed = conform(observed, signature)
+    def __init__(self, problem: Problem, observed: Any, returns_labels: Callable[[], bool]) -> None:
+        self.layout = Layout.of_observed(observed)
+        self.reading = _read(problem, self.layout, returns_labels)
+        problem, _, signature, self.observed = self.reading[:4]
+        simulator = cast(HostSimulator, problem.simulator)
+        self.noise = NoiseCheck(self.layout, bool(simulator.block_size), simulator.deterministic)
+        self._gaps = self.reading.gaps and gaps.select(self.reading.gaps, 0)
+        # The sizes of the simulated samples, for each leaf that may be a mask, until they vary.
+        masks = sizes.masks_in([leaf[None] for leaf in jax.tree.leaves(self.observed)])
+        self._sizes: dict[int, set[int]] = {index: set() for index in masks}
         self._summary, self._distance = problem.summary, problem.distance
         self.target = _on_observed("summary", self._summary, self.observed)
         self._flat_target = _checked_summary(self.target)
@@ -114,8 +158,23 @@ class Comparison:
         """Of `data`, if the comparison is compiled."""
         return self._problem and tracing.summarise(self._problem.open(), self.data)
 
+    def findings(self) -> dict[str, Any]:
+        """As `Reading.findings`, with what the calls so far have shown."""
+        found, noise = self.reading.findings(), self.noise.findings()
+        cure = "Make the simulator return as many points as were observed."
+        for index, seen in self._sizes.items():
+            count = np.count_nonzero(jax.tree.leaves(self.observed)[index])
+            if len(seen) == 1 and (text := sizes.size_warning(count, min(seen), cure)):
+                found["warnings"].append(text)
+        return found | noise | {"warnings": found["warnings"] + noise["warnings"]}
+
     def distances(self, columns: list[Any]) -> tuple[np.ndarray, dict[int, Failure]]:
         """`columns` has a sequence of draws for each leaf. A draw that fails gets NaN."""
+        for index, seen in self._sizes.items():
+            if len(seen) < 2:
+                seen.update(map(np.count_nonzero, columns[index]))
+        if self._gaps is not None:
+            columns = self._gaps.filled([np.asarray(column) for column in columns])
         if self._problem is not None:
             return self._compiled(columns), {}
         count = len(columns[0])
@@ -172,8 +231,6 @@ def _inexact(leaf: np.ndarray) -> Any:
 
 def _checked_summary(summary: Any) -> np.ndarray:
     flat = _flat(summary)
-    if flat.dtype.kind == "c":
-        raise JabcError("The summary is complex. Return its real and imaginary parts instead.")
     if flat.size == 0 or flat.dtype.kind not in "biuf":
         raise JabcError(f"The summary returned {summary!r:.60}; it must return an array.")
     check_summary(summary)

@@ -4,6 +4,7 @@ import concurrent.futures
 import math
 import queue
 import time
+import weakref
 from concurrent.futures import BrokenExecutor, Future
 from itertools import islice
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 from jabc._util.errors import JabcError, warn
 from jabc.backends.host import executors
 from jabc.backends.host.draws import Draws
+from jabc.backends.host.noise import NoiseCheck
 from jabc.backends.host.pool import TimedOut
 from jabc.backends.host.shipping import Parcel
 from jabc.backends.host.simulator import HostSimulator
@@ -23,6 +25,8 @@ _CURES = {
     "timeout": "Raise the timeout or narrow the prior",
     "loss": "Look for a crash or a lack of memory",
 }
+# Calls that were made while a run was being set up. Its first dispatcher counts them.
+uncounted: weakref.WeakKeyDictionary[HostSimulator, int] = weakref.WeakKeyDictionary()
 
 
 class Failure(NamedTuple):
@@ -31,6 +35,8 @@ class Failure(NamedTuple):
     kind: str
     event: str
     traceback: str = ""
+    # Lines on what an outside program wrote.
+    output: str = ""
     role: str = "simulator"
 
 
@@ -52,10 +58,10 @@ class _Work(NamedTuple):
 class Dispatcher:
     """A draw counts as simulated once it is sent, so no budget can be overrun by work in flight."""
 
-    def __init__(self, simulator: HostSimulator) -> None:
-        self._simulator = simulator
+    def __init__(self, simulator: HostSimulator, noise: NoiseCheck | None = None) -> None:
+        self._simulator, self._noise = simulator, noise
         self._is_batched = simulator.block_size is not None
-        parcel = Parcel(simulator.fn, self._is_batched)
+        parcel = Parcel(simulator.fn, self._is_batched, simulator.executor is not None)
         self._place = executors.connect(simulator.executor, parcel, simulator.timeout)
         self._running: dict[Future, _Work] = {}
         self._abandoned: dict[Future, _Work] = {}
@@ -65,7 +71,7 @@ class Dispatcher:
         self._warned: set[tuple[str, str]] = set()
         self._seconds_per_task = self._place.seconds_per_task
         self._seconds, self._draws_timed, self._refreshed = 0.0, 0.0, -math.inf
-        self.num_sent = 0
+        self.num_sent = uncounted.pop(simulator, 0)
 
     @property
     def num_workers(self) -> int:
@@ -117,6 +123,20 @@ class Dispatcher:
         self._running[future] = work
         future.add_done_callback(self._arrivals.put)
 
+    def call(self, draws: Draws) -> Any:
+        """One call beside the others, waited for. Its result, or None if it fails in any way."""
+        self.num_sent += len(draws)
+        try:
+            future = self._place.submit(draws.seeds, draws.params)
+        except Exception as error:
+            raise _unusable(error) from error
+        # So that `close` stops it, after Ctrl-C.
+        self._abandoned[future] = _Work(draws)
+        while not concurrent.futures.wait([future], 0.2).done:
+            self.refresh(only_if_due=True)
+        del self._abandoned[future]
+        return None if future.cancelled() or future.exception() else future.result()[0][0]
+
     def collect(self, seconds: float) -> None:
         """Take in every task that has ended, waiting up to `seconds` for the first."""
         try:
@@ -139,7 +159,9 @@ class Dispatcher:
         elif error is not None:
             raise _unusable(error) from error
         else:
-            results, failures, seconds = future.result()
+            results, failures, seconds, randomness = future.result()
+            if self._noise is not None:
+                self._noise.see(draws, results, randomness)
             self._seconds = 0.7 * self._seconds + seconds
             self._draws_timed = 0.7 * self._draws_timed + len(draws)
             width, first = len(draws) // len(results), 0
@@ -195,7 +217,7 @@ class Dispatcher:
         cure = _CURES[failure.kind]
         error = JabcError(
             f"The {failure.role} {failure.event} at {draws}. {cure}, or give HostSimulator"
-            ' on_failure="reject" to reject such draws.'
+            f' on_failure="reject" to reject such draws.{failure.output}'
         )
         if failure.traceback:
             error.add_note(failure.traceback)
@@ -204,7 +226,9 @@ class Dispatcher:
     def _warn(self, draws: Draws, failure: Failure, consequence: str) -> None:
         if (failure.kind, consequence) not in self._warned:
             self._warned.add((failure.kind, consequence))
-            message = f"The {failure.role} {failure.event} at {draws}. {consequence}"
+            message = (
+                f"The {failure.role} {failure.event} at {draws}. {consequence}{failure.output}"
+            )
             warn(message)
 
     def abandon(self) -> None:

@@ -11,10 +11,11 @@ import numpy as np
 
 from jabc._util.errors import JabcError
 from jabc.backends.host.calls import twice
-from jabc.backends.host.dispatch import Dispatcher, Finished
+from jabc.backends.host.dispatch import Dispatcher, Finished, uncounted
 from jabc.backends.host.draws import Draws
-from jabc.backends.host.layout import Layout
 from jabc.backends.host.simulator import HostSimulator
+from jabc.core.labels import kind_of, numbers
+from jabc.core.layout import Layout
 
 
 def calls_of(dispatcher: Dispatcher, draws: Draws, ceiling: float = math.inf) -> Iterator[Finished]:
@@ -52,12 +53,18 @@ def _calls(simulator: HostSimulator, draws: Draws) -> list[tuple[int, Any]]:
         dispatcher.close()
 
 
-def gather(simulator: HostSimulator, draws: Draws) -> Any:
-    """A pytree of arrays with the draws first. Rejected draws are NaN."""
+def gather(simulator: HostSimulator, draws: Draws, observed: Any = None) -> tuple[Any, Layout]:
+    """A pytree of arrays with the draws first, and its layout. Rejected draws are NaN.
+
+    The labels are in the order of `observed`, or else of the first result.
+    """
     calls, block = _calls(simulator, draws), simulator.block_size
     if not calls:
         raise JabcError(f"The simulator failed at all of {draws}. Mend it, or try others.")
-    layout = Layout.of(calls[0][1], "the first result", is_block=block is not None)
+    if observed is None:
+        layout = (Layout.of_block if block else Layout)(calls[0][1], "the first result")
+    else:
+        layout = Layout.of_observed(observed)
     rows: list[int] = []
     parts = []
     for start, result in calls:
@@ -74,7 +81,21 @@ def gather(simulator: HostSimulator, draws: Draws) -> Any:
         return full
 
     columns = zip(*parts, strict=True)
-    return layout.structure.unflatten([filled(np.concatenate(column)) for column in columns])
+    return layout.structure.unflatten(
+        [filled(np.concatenate(column)) for column in columns]
+    ), layout
+
+
+def returns_labels(simulator: HostSimulator, draws: Draws) -> bool:
+    """Asks until one of the draws does not fail. The run that follows counts these calls."""
+    dispatcher = Dispatcher(simulator)
+    try:
+        results = (dispatcher.call(draws.part(row, row + 1)) for row in range(len(draws)))
+        result = next((each for each in results if each is not None), None)
+    finally:
+        dispatcher.close()
+        uncounted[simulator] = dispatcher.num_sent
+    return result is None or any(map(kind_of, jax.tree.leaves(result)))
 
 
 def repeats_itself(simulator: HostSimulator, draws: Draws) -> bool:
@@ -87,7 +108,11 @@ def repeats_itself(simulator: HostSimulator, draws: Draws) -> bool:
         simulator, fn=functools.partial(twice, simulator.fn), timeout=timeout
     )
     return all(
-        np.array_equal(one, other, equal_nan=True)
+        np.array_equal(numbers(one), numbers(other), equal_nan=True)
         for _, pair in _calls(paired, draws)
-        for one, other in zip(*map(jax.tree.leaves, pair), strict=True)
+        for one, other in zip(*map(_leaves, pair), strict=True)
     )
+
+
+def _leaves(result: Any) -> list[Any]:
+    return jax.tree.leaves(Layout(result, "the result").plain)

@@ -51,10 +51,10 @@ def dumps(function: Any) -> bytes:
 class Parcel:
     """`calls.run` for one simulator, in a form that any executor's pickler can carry."""
 
-    def __init__(self, fn: Callable[..., Any], is_batched: bool) -> None:
+    def __init__(self, fn: Callable[..., Any], is_batched: bool, may_be_copied: bool) -> None:
         # Dask names tasks after it.
         self.__name__ = "simulate"
-        self._run = functools.partial(calls.run, fn, is_batched)
+        self._run = functools.partial(calls.run, fn, is_batched, [may_be_copied])
 
     def __call__(self, *arguments: Any) -> calls.Outcome:
         return self._run(*arguments)

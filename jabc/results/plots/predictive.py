@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 
 from jabc._util.arguments import random_key, whole_number
 from jabc._util.errors import JabcError
-from jabc.backends.simulations import simulate
+from jabc.backends.simulations import simulate_with_labels
+from jabc.core import labels
+from jabc.core.layout import Layout, parts_of
 from jabc.core.model import Model, problem_of
 from jabc.results import wording
 from jabc.results.plots import canvas, marginals
@@ -37,40 +39,50 @@ class _Series(NamedTuple):
 def _real(name: str, values: Any) -> np.ndarray:
     """Not `real_array`, which would refuse a simulator's bfloat16."""
     try:
-        return np.asarray(values).astype(float, casting="same_kind")
+        return labels.numbers(values).astype(float, casting="same_kind")
     except (TypeError, ValueError):
         raise JabcError(f"{name} must be real numbers to be drawn, not {values!r:.60}.") from None
 
 
-def _split(simulated: Any, observed: Any) -> list[_Series]:
+def _split(simulated: Any, observed: Any, layout: Layout | None) -> list[_Series]:
+    observed, names = (layout.plain, layout.columns) if layout else (observed, None)
     leaves, structure = jax.tree.flatten_with_path(simulated)
     try:
-        parts = structure.flatten_up_to(observed)  # type: ignore[attr-defined]
+        parts = parts_of(observed, structure)
     except (ValueError, TypeError):
         raise JabcError(
             f"observed is {observed!r:.80}, but the simulator returns {structure}. Pass the raw"
             " data, arranged as the simulator arranges them."
         ) from None
     series = []
-    for (path, leaf), part in zip(leaves, parts, strict=True):
+    for index, ((path, leaf), part) in enumerate(zip(leaves, parts, strict=True)):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"data{jax.tree_util.keystr(path)}"
-        draws, data = _real("The simulated data", leaf), _real("observed", part)
-        if data.shape != draws.shape[1:]:
-            raise JabcError(
-                f"The observed {name} has shape {data.shape}, but the simulator returns shape"
-                f" {draws.shape[1:]}. Pass the raw data, in the simulator's shape."
-            )
-        if data.ndim == 2 and 1 < min(data.shape) <= _MAX_COLUMNS_OF_A_MATRIX:
-            if data.shape[1] <= data.shape[0]:
-                columns = enumerate(data.T)
-                series += [_Series(f"{name}[:,{n}]", draws[..., n], each) for n, each in columns]
-            else:
-                series += [_Series(f"{name}[{n}]", draws[:, n], row) for n, row in enumerate(data)]
-        elif data.size:
-            series.append(_Series(name, draws.reshape(len(draws), -1), data.ravel()))
-    return series
+        if np.iscomplexobj(leaf):
+            part = labels.numbers(part)
+            series += _panels(f"{name} (real)", leaf.real, part.real, None)
+            series += _panels(f"{name} (imaginary)", leaf.imag, part.imag + 0 * part.real, None)
+        else:
+            series += _panels(name, leaf, part, names[index] if names else None)
+    return [each for each in series if not np.isnan(each.observed).all()]
+
+
+def _panels(name: str, simulated: Any, observed: Any, columns: Any) -> list[_Series]:
+    """`columns` has a frame's names for them."""
+    draws, data = _real("The simulated data", simulated), _real("observed", observed)
+    if data.shape != draws.shape[1:]:
+        raise JabcError(
+            f"The observed {name} has shape {data.shape}, but the simulator returns shape"
+            f" {draws.shape[1:]}. Pass the raw data, in the simulator's shape."
+        )
+    if columns is not None and len(columns) <= _MAX_PANELS:
+        return [_Series(str(each), draws[..., n], data[:, n]) for n, each in enumerate(columns)]
+    if data.ndim == 2 and 1 < min(data.shape) <= _MAX_COLUMNS_OF_A_MATRIX:
+        if data.shape[1] <= data.shape[0]:
+            return [_Series(f"{name}[:,{n}]", draws[..., n], each) for n, each in enumerate(data.T)]
+        return [_Series(f"{name}[{n}]", draws[:, n], row) for n, row in enumerate(data)]
+    return [_Series(name, draws.reshape(len(draws), -1), data.ravel())]
 
 
 def _span(values: np.ndarray, is_integer: bool = False) -> Scale:
@@ -97,11 +109,13 @@ def _draw_vector(axes: Axes, series: _Series, x: np.ndarray | None) -> None:
     has_x = x is not None and len(x) == size
     places = x if x is not None and has_x else np.arange(size, dtype=float)
     order = np.argsort(places, kind="stable")
+    order = order[~np.isnan(series.observed[order])]
     places, observed = places[order], series.observed[order]
     bands = np.quantile(series.simulated[:, order], [0.025, 0.975, 0.16, 0.84, 0.5], axis=0)
     has_boxes = size <= _MAX_BOXES and not has_x
     # A band across uneven gaps would show a curve that nobody simulated.
-    has_strokes = 1 < size <= _MAX_STROKES and np.diff(places).max() > 3 * np.diff(places).min()
+    steps = np.diff(places)
+    has_strokes = size <= _MAX_STROKES and (not steps.size or steps.max() > 3 * steps.min())
     for (low, high), colour in ((bands[:2], canvas.LIGHT), (bands[2:4], canvas.MIDDLE)):
         if has_boxes:
             axes.bar(places, high - low, 0.6, low, color=colour, linewidth=0)
@@ -151,9 +165,12 @@ def plot(
     num_draws = whole_number("num_draws", num_draws, minimum=2)
     sample_key, simulation_key = jax.random.split(random_key(key))
     params = posterior.sample(sample_key, num_draws)
-    series = _split(simulate(model, simulation_key, {n: params[n] for n in needed}), observed)
+    params = {name: params[name] for name in needed}
+    simulated, layout = simulate_with_labels(model, simulation_key, params, observed)
+    if not (series := _split(simulated, observed, layout)):
+        raise JabcError("Every observed value is missing (NaN), so there is nothing to draw.")
     x = None if x is None else _checked_x(x, series)
-    is_good = np.all([np.isfinite(each.simulated).all(axis=1) for each in series], axis=0)
+    is_good = np.all([np.isfinite(s.simulated[:, ~np.isnan(s.observed)]).all(1) for s in series], 0)
     if not is_good.any():
         raise JabcError(
             f"All {num_draws:,} simulations hold NaN or infinity, so there is nothing to draw."
