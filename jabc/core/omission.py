@@ -117,6 +117,17 @@ def _varies(results: np.ndarray) -> Any:
     return ~_agree(results, results[0], _size(results)).all(axis=0)
 
 
+def _probe(example: Any, missing: list[np.ndarray], seed: int) -> Any:
+    """Whole numbers in an array or a column without gaps may be flags or codes, and so are kept."""
+    leaves, structure = trees.opened(example)
+    for i, (new, gone) in enumerate(zip(varied(leaves, seed), missing, strict=True)):
+        old = np.asarray(leaves[i])
+        is_code = ~gone.any(axis=0) & (old == np.round(old + 0.0))
+        is_kept = is_code.all(axis=0) if old.ndim == 2 else is_code.all()
+        leaves[i] = np.where(is_kept, old, new)
+    return structure.unflatten(leaves)
+
+
 class _Trial:
     """Tries the three ways. Each gives a function and its entries that only gaps decide."""
 
@@ -127,7 +138,7 @@ class _Trial:
         self._num_shuffles, self._is_sorting = 0, False
         self._call = prepare(function, example)
         self._missing: list[np.ndarray] = gaps.missing.arrays
-        self._probes = [varied(example, seed) for seed in range(_NUM_PROBES)]
+        self._probes = [_probe(example, self._missing, seed) for seed in range(_NUM_PROBES)]
         stacked = np.hstack([each.reshape(len(each), -1) for each in self._missing])
         _, firsts, inverse = np.unique(stacked, axis=0, return_index=True, return_inverse=True)
         self._patterns = [select(gaps, index) for index in firsts]

@@ -40,8 +40,11 @@ class Reading(NamedTuple):
             return self.data
         return gaps.select(self.gaps, 0).filled(self.data, np.nan)
 
-    def findings(self, data_set: int = 0) -> dict[str, Any]:
-        """What a result must say of its data, as arguments for `wording.annotated`."""
+    def findings(self, data_set: int = 0, draws: Callable[[], Any] = dict) -> dict[str, Any]:
+        """What a result must say of its data, as arguments for `wording.annotated`.
+
+        `draws` gives `sizes.NUM_MASKS` draws of the posterior. Only many data sets need them.
+        """
         found: dict[str, Any] = {"notes": [], "warnings": []}
         if count := gaps.count_of(self.gaps, data_set):
             total = sum(int(np.prod(shape)) for shape in self.signature.shapes)
@@ -52,7 +55,8 @@ class Reading(NamedTuple):
             )
         for remark in self.remarks:
             if remark.data_set == data_set:
-                found[remark.kind].append(remark.text)
+                text = remark.text(draws()) if callable(remark.text) else remark.text
+                found[remark.kind] += [text] if text else []
         return found
 
 
@@ -114,7 +118,7 @@ class _WithCovariates:
 
 def read_many(problem: Problem, observed: Any, covariates: Any) -> Reading:
     """For data sets on a first axis, which `data` keeps. `select` gives each one's own problem."""
-    if covariates is not None and not problem.is_on_host:
+    if covariates is not None:
         problem = problem._replace(simulator=_WithCovariates(problem.simulator, PerSet(covariates)))
     traced, signature = tracing.trace(select(problem, 0))
     first = observed_parts(observed, signature.structure, signature.shapes)[0]

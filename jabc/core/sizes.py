@@ -4,8 +4,9 @@ A posterior must be conditional on them. Five observed points that are compared 
 simulated ones give the posterior of two hundred.
 """
 
+import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,7 +22,9 @@ from jabc.core.model import CheckedDistance, Problem
 
 # A posterior's sd goes with the root of the sample's size, so this much changes it by 30%.
 _HARMLESS_FACTOR = 1.7
-_NUM_MASKS = 64
+NUM_MASKS = 64
+SAME_SIZE = "Make the simulator return as many points as were observed."
+_COVARIATES = "Pass each data set's own size or design to the simulator, with covariates=."
 
 
 def masks_in(leaves: list[Any]) -> dict[int, list[int]]:
@@ -66,14 +69,16 @@ class _Trimmed:
 @traced_fields
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """Draws of one leaf. The compiler drops the rest of the simulation."""
+    """One leaf, for each of many parameters. The compiler drops the rest of the simulation."""
 
     simulator: Callable[..., Any]
     index: int
 
     def __call__(self, params: Any) -> Any:
-        keys = jax.random.split(jax.random.key(0), _NUM_MASKS)
-        return jax.vmap(lambda key: jax.tree.leaves(self.simulator(key, params))[self.index])(keys)
+        keys = jax.random.split(jax.random.key(0), NUM_MASKS)
+        return jax.tree.leaves(jax.vmap(lambda *draw: self.simulator(*draw))(keys, params))[
+            self.index
+        ]
 
 
 def _ignores_size(problem: Problem, data: Any, index: int, covered: list[int]) -> bool:
@@ -87,24 +92,44 @@ def _ignores_size(problem: Problem, data: Any, index: int, covered: list[int]) -
     def sample(source: list[Any], copies: int) -> Any:
         new = [np.zeros_like(each) if i in covered else each for i, each in enumerate(leaves)]
         for i in covered:
-            new[i][: copies * len(rows)] = (leaves if i == index else source)[i][
-                rows.repeat(copies)
-            ]
+            points = (leaves if i == index else source)[i][rows.repeat(copies)]
+            new[i][: len(points)] = points
         return jax.tree.map(jnp.asarray, structure.unflatten(new))
 
     target = problem.summary(sample(leaves, 1))
     doubled = problem.compare(sample(leaves, 2), target)
-    return bool(
-        np.all(doubled <= 0.25 * problem.compare(sample(gaps.varied(leaves, 0), 1), target))
-    )
+    other = problem.compare(sample(gaps.varied(leaves, 0), 1), target)
+    return bool(np.all(doubled <= 0.25 * other))
 
 
 class Remark(NamedTuple):
-    """A note or a warning, for one data set."""
+    """A note or a warning for one data set. A function makes it from posterior draws, if due."""
 
     data_set: int
     kind: str
-    text: str
+    text: str | Callable[[Any], str | None]
+
+
+def _size_warning_at(draw: Callable[[Any], Any], observed: int, cure: str, params: Any) -> Any:
+    # Large samples are the likelier to be accepted.
+    sizes = np.count_nonzero(np.reshape(draw(params), (NUM_MASKS, -1)), axis=1)
+    return size_warning(observed, np.quantile(sizes, 0.75), cure)
+
+
+def _design_warnings(stacked: Any, index: int, masks: dict[int, list[int]]) -> list[Remark]:
+    """For a leaf that the simulator never varies."""
+    paths, leaves = zip(*jax.tree.leaves_with_path(stacked), strict=True)
+    present = np.ma.masked_invalid(leaves[index].real.astype(float))
+    for mask, covered in masks.items():
+        if index in covered and mask != index:
+            present[leaves[mask] == 0] = np.ma.masked
+    if np.ma.allclose(present.min(axis=0), present.max(axis=0)):
+        return []
+    text = (
+        f"observed{jax.tree_util.keystr(paths[index])} differs between the data sets, but the"
+        f" simulator always returns the same, so the posterior may be wrong. {_COVARIATES}"
+    )
+    return [Remark(row, "warnings", text) for row in range(len(present))]
 
 
 def condition(problem: Problem, stacked: Any, is_many: bool) -> tuple[Any, list[Remark]]:
@@ -113,56 +138,38 @@ def condition(problem: Problem, stacked: Any, is_many: bool) -> tuple[Any, list[
     masks = masks_in(leaves)
     if not (masks or (is_many and len(leaves) > 1)):
         return simulator, []
-    cure = (
-        "Pass each data set's own size or design to the simulator, with covariates=."
-        if is_many
-        else "Make the simulator return as many points as were observed."
-    )
-    trace = tracing.trace_simulator(problem)
-    for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(stacked)):
+    trace, cure = tracing.trace_simulator(problem), _COVARIATES if is_many else SAME_SIZE
+    params: Any = {
+        s.name: np.zeros((NUM_MASKS, *s.shape), s.dtype_kind) for s in problem.prior.sites
+    }
+    for i, leaf in enumerate(leaves):
         uses_key, uses_params = tracing.dependence(trace, i)
-        if uses_params:
-            continue
+        is_fixed = not (uses_key or uses_params)
         if i not in masks:
-            if not uses_key and not _are_alike(leaf):
-                text = (
-                    f"observed{jax.tree_util.keystr(path)} differs between the data sets, but the"
-                    f" simulator always returns the same, so the posterior may be wrong. {cure}"
-                )
-                remarks += [Remark(row, "warnings", text) for row in range(len(leaf))]
+            remarks += _design_warnings(stacked, i, masks) if is_fixed and is_many else []
             continue
-        params: Any = {
-            site.name: np.zeros(site.shape, site.dtype_kind) for site in problem.prior.sites
-        }
-        drawn = tracing.compiled(_Part(problem.simulator, i), params)(params)
-        if isinstance(drawn, jax.core.Tracer):
+        counts = np.count_nonzero(leaf.reshape(len(leaf), -1), axis=1)
+        # A size that the parameters decide is data, unless the data sets' sizes cast doubt on it.
+        is_alike = counts.max() <= _HARMLESS_FACTOR * counts.min()
+        if uses_params and (is_alike or tracing.calls_python(trace)):
             continue
-        drawn, observed = np.asarray(drawn) != 0, leaf != 0
-        counts, usual = observed.reshape(len(leaf), -1).sum(axis=1), drawn[0].sum()
-        if not uses_key and np.all(drawn[0] >= observed):
-            if np.any(counts < usual):
+        draw = tracing.compiled(_Part(problem.simulator, i), params)
+        if isinstance(drawn := draw(params), jax.core.Tracer):
+            continue
+        if is_fixed and np.all(np.asarray(drawn)[0] >= leaf):
+            is_cut = counts < np.count_nonzero(np.asarray(drawn)[0])
+            if is_cut.any():
                 padding = PerSet([np.nan_to_num(leaves[j]) for j in masks[i]])
-                simulator = _Trimmed(simulator, tuple(masks[i]), PerSet(observed), padding)
+                simulator = _Trimmed(simulator, tuple(masks[i]), PerSet(leaf != 0), padding)
+            note = "Each simulated sample is cut to the {:,} observed points.".format
             remarks += [
-                Remark(row, "notes", f"Each simulated sample is cut to the {n:,} observed points.")
-                for row, n in enumerate(counts)
-                if n < usual
+                Remark(int(row), "notes", note(counts[row])) for row in np.flatnonzero(is_cut)
             ]
             continue
-        # Large samples are the likelier to be accepted.
-        usual = np.quantile(drawn.reshape(_NUM_MASKS, -1).sum(axis=1), 0.75)
-        if found := list(_size_warnings(counts, usual, cure)):
-            largest = jax.tree.map(operator.itemgetter(counts.argmax()), stacked)
-            remarks += found * bool(gaps.attempt(_ignores_size, problem, largest, i, masks[i]))
+        remarks += _design_warnings(stacked, i, masks) if is_fixed and is_many else []
+        checks = [functools.partial(_size_warning_at, draw, count, cure) for count in counts]
+        texts = checks if uses_params else [check(params) for check in checks]
+        largest = jax.tree.map(operator.itemgetter(counts.argmax()), stacked)
+        if any(texts) and gaps.attempt(_ignores_size, problem, largest, i, masks[i]):
+            remarks += [Remark(row, "warnings", text) for row, text in enumerate(texts) if text]
     return simulator, remarks
-
-
-def _are_alike(stack: np.ndarray) -> bool:
-    present = np.ma.masked_invalid(stack.real.astype(float))
-    return bool(np.ma.allclose(present.min(axis=0), present.max(axis=0)))
-
-
-def _size_warnings(counts: np.ndarray, usual: float, cure: str) -> Iterator[Remark]:
-    for row, count in enumerate(counts):
-        if text := size_warning(count, usual, cure):
-            yield Remark(row, "warnings", text)

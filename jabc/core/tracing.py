@@ -137,9 +137,13 @@ def _largest_bytes(*traces: Trace) -> int:
     return max((a.size * a.dtype.itemsize for a in results if hasattr(a, "dtype")), default=0)
 
 
+def calls_python(trace: Trace) -> bool:
+    return any("callback" in name for name in trace.program.operations)
+
+
 def dependence(simulator: Trace, leaf: int | None = None) -> tuple[bool, bool]:
     """Whether its result, or one leaf of it, may depend on the key, and on the parameters."""
-    if any("callback" in name for name in simulator.program.operations):
+    if calls_python(simulator):
         return True, True
     jaxpr = simulator.jaxpr.jaxpr
     _, is_used = partial_eval.dce_jaxpr(
@@ -247,7 +251,7 @@ def compiled(function: Callable[[Any], Any], example: Any) -> Callable[[Any], An
 
     def call(data: Any) -> Any:
         # Numbers are needed now, even under a caller's `jit`.
-        with jax.core.eval_context():
+        with jax.ensure_compile_time_eval():
             return _summarise(bundled, data)
 
     return call

@@ -27,6 +27,7 @@ from jabc.core.layout import is_plain_list
 from jabc.core.model import CheckedDistance, Model, Problem, problem_of
 from jabc.core.observed import as_numbers, canonical, check_summary, warn_of_lost_digits
 from jabc.core.reading import Reading, read_many, select
+from jabc.core.sizes import NUM_MASKS
 from jabc.engine import compiled, reporter
 from jabc.engine.driver import Budget
 from jabc.results.posterior import Posterior
@@ -124,12 +125,13 @@ def _check_summaries(reading: Reading, data_sets: Any, count: int) -> None:
             distance._check_observed(_row(summaries, index))
 
 
-def _checked_covariates(covariates: Any, simulator: Any, observed: Any) -> Any:
+def _checked_covariates(covariates: Any, problem: Problem, observed: Any) -> Any:
     """As arrays. A frame becomes a dict of its columns, with its rows in the observed order."""
-    if covariates is None:
+    # A host simulator is refused when it is traced.
+    if covariates is None or problem.is_on_host:
         return None
     try:
-        inspect.signature(simulator).bind(None, None, None)
+        inspect.signature(problem.simulator).bind(None, None, None)
     except ValueError:
         pass
     except TypeError:
@@ -185,7 +187,8 @@ def _posterior(
     )
     first, least = problem.prior.unflatten(outcome.first_values), outcome.totals.least_quantile
     doubts = list(reporter.doubts(posterior, signature, first, float(least)))
-    return annotated(annotated(posterior, warnings=doubts), **reading.findings(index))
+    findings = reading.findings(index, lambda: posterior.sample(jax.random.key(0), NUM_MASKS))
+    return annotated(annotated(posterior, warnings=doubts), **findings)
 
 
 def _warn(results: list[Posterior | JabcError]) -> None:
@@ -250,7 +253,7 @@ def pmc_many(
         [-1, 2]
     """
     given = problem_of(model)
-    reading = read_many(given, observed, _checked_covariates(covariates, given.simulator, observed))
+    reading = read_many(given, observed, _checked_covariates(covariates, given, observed))
     problem, signature = reading.traced, reading.signature
     stops = pure_stops(stop, schedule)
     choices = num_particles, schedule, kernel, stops

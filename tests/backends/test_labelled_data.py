@@ -108,6 +108,7 @@ def distance_of(result, observed, summary=None, distance=None):
     return found[0]
 
 
+CODED = FRAME.assign(n=[1, 2, 2], ok=[False, True, True])
 ZEROS = 0 * FRAME[["b", "a"]]
 
 
@@ -119,6 +120,7 @@ ZEROS = 0 * FRAME[["b", "a"]]
         (FRAME, ZEROS, None, lambda f, g: abs(f["b"] - g["b"]).max(), 9),
         (FRAME, ZEROS, np.sqrt, lambda f, g: abs(f - g).loc["y", "a"], 2),
         (FRAME, FRAME.mask(FRAME == 4) + 1, lambda f: f.max(), None, 2**0.5),
+        (CODED, CODED.assign(a=[0, None, 0]), lambda f: f[f.ok].groupby("n").a.sum(), None, 3),
         # The larger mean comes first on one side, and last on the other.
         (FRAME, 20 - FRAME, lambda f: f.mean().sort_values(), None, np.hypot(44 / 3, 28 / 3)),
         (GROUPED, GROUPED.assign(a=0), lambda f: f.groupby("group")["a"].sum(), None, 32**0.5),

@@ -62,6 +62,15 @@ def test_many_data_sets(run):
     # The posterior is symmetric about the datum, with an sd of 0.71 and few particles in its wings.
     np.testing.assert_allclose(found["means"], found["observed"], atol=0.15)
     assert len(found["results"].weights) == 4
+    assert_moments(found["fits"][0], "mu", 1.0, 0.1 / 2**0.5, bias=0.1)
+    assert_moments(found["fits"][1], "mu", 2.0, 0.5, bias=0.1)
+
+
+@pytest.mark.slow
+def test_observed_data(run):
+    found = run(examples("docs/data.md"))
+    for name in ("labelled", "gappy"):
+        assert_moments(found[name], "mu", 1.5, 0.5, bias=0.1)
 
 
 @pytest.mark.slow

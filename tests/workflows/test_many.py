@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import stats
 from support import KEY, assert_moments, counting_compilations, gaussian, gaussian_abc
@@ -11,6 +12,7 @@ from support import KEY, assert_moments, counting_compilations, gaussian, gaussi
 import jabc
 from jabc.core.model import problem_of
 from jabc.core.reading import read_many, select
+from jabc.workflows.many import _checked_covariates
 
 OBSERVED = np.linspace(-2, 2, 19)
 FIXED = jabc.schedules.Fixed([1.0, 0.2])
@@ -138,9 +140,11 @@ def test_gaps_of_each_data_set_leave_both_sides(parts, expected):
 
 def warnings_of(simulator, observed, **parts):
     reading = read_many(problem_of(jabc.Model(PRIOR, simulator, **parts)), observed, None)
-    return [" ".join(reading.findings(row)["warnings"]) for row in range(3)]
+    draws = {"mu": np.ones(64)}
+    return [" ".join(reading.findings(row, draws.copy)["warnings"]) for row in range(3)]
 
 
+@pytest.mark.slow
 def test_a_size_or_a_design_that_does_not_reach_the_simulator_is_named():
     def any_size(key, params):
         return sample(key, params, jax.random.randint(jax.random.fold_in(key, 1), (), 5, 201))
@@ -148,6 +152,13 @@ def test_a_size_or_a_design_that_does_not_reach_the_simulator_is_named():
     for parts in ({"summary": masked_mean}, {"distance": jabc.distances.Wasserstein()}):
         found = warnings_of(any_size, (SAMPLES, MASKS), **parts)
         assert ["covariates=" in each for each in found] == [True, True, False]
+
+    def selected(key, params):
+        values = sample(key, params)[0]
+        return values, values > 0
+
+    found = warnings_of(selected, (SAMPLES, MASKS), distance=jabc.distances.Wasserstein())
+    assert ["too narrow" in each for each in found] == [True, True, False]
     with_size = {"summary": lambda data: (masked_mean(data), data[1].sum())}
     assert not any(warnings_of(any_size, (SAMPLES, MASKS), **with_size))
 
@@ -156,6 +167,12 @@ def test_a_size_or_a_design_that_does_not_reach_the_simulator_is_named():
 
     assert "observed['x'] differs" in warnings_of(line, {"x": np.eye(3) * 2, "y": np.eye(3) * 2})[0]
     assert not any(warnings_of(line, {"x": np.tile(np.arange(3), (3, 1)), "y": np.eye(3) * 2}))
+
+
+def test_a_frame_of_covariates_follows_the_observed_index():
+    model = problem_of(jabc.Model(PRIOR, lambda key, params, own: own["size"]))
+    observed, frame = pd.Series([0, 0, 0], [*"xyz"]), pd.DataFrame({"size": [3, 1, 2]}, [*"zxy"])
+    assert _checked_covariates(frame, model, observed)["size"].tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize(

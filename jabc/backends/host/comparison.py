@@ -161,10 +161,9 @@ class Comparison:
     def findings(self) -> dict[str, Any]:
         """As `Reading.findings`, with what the calls so far have shown."""
         found, noise = self.reading.findings(), self.noise.findings()
-        cure = "Make the simulator return as many points as were observed."
         for index, seen in self._sizes.items():
             count = np.count_nonzero(jax.tree.leaves(self.observed)[index])
-            if len(seen) == 1 and (text := sizes.size_warning(count, min(seen), cure)):
+            if len(seen) == 1 and (text := sizes.size_warning(count, min(seen), sizes.SAME_SIZE)):
                 found["warnings"].append(text)
         return found | noise | {"warnings": found["warnings"] + noise["warnings"]}
 

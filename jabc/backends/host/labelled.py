@@ -59,11 +59,12 @@ def _needs_labels(
     `x.mean()` and `x[1:] - x[:-1]` work on both, and mean different things. The function was then
     written for whatever the simulator returns.
     """
-    for data in (jax.tree.map(np.array, example), gaps.varied(example, 0)):
+    real = jax.tree.map(np.array, example)
+    for data in (real, gaps.varied(example, 0)):
         labelled = gaps.attempt(lambda data=data: _flat(on_labels(data)))
         plain = gaps.attempt(lambda data=data: _flat(on_arrays(data)))
         if plain is None or labelled is None:
-            return plain is None
+            return plain is None and data is real
         if plain.shape != labelled.shape or not np.allclose(plain, labelled, 1e-9, 0, True):
             return is_expected()
     return False
