@@ -26,6 +26,7 @@ from jabc.learned.learner import Learner
 from jabc.results import from_prior
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
+from jabc.results.wording import annotated
 
 
 class Execution(NamedTuple):
@@ -127,6 +128,7 @@ def launch(
             run = run.charged(spent) if spent else run
             posterior = Driver(task, run, budget, bar, checkpoint).sample()
     posterior = from_prior.completed(posterior, problem.prior)
+    posterior = annotated(posterior, **setup.findings())
     warn_of_weak_result(posterior, setup.signature)
     return posterior
 
