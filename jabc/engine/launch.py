@@ -53,6 +53,8 @@ class Plan(NamedTuple):
     start: Callable[[Job, Any], State] = lambda _, state: state
     # If not zero, the run ends with so many draws, not counting those made for a fit.
     exact_draws: int = 0
+    # Given any saved contents too, it may wrap the task and the run in others for the driver.
+    supervise: Callable[[Generations, Run, Any], tuple[Any, Any]] = lambda task, run, _: (task, run)
 
 
 def launch(
@@ -106,7 +108,7 @@ def launch(
             else:
                 run = dataclasses.replace(run, state=plan.start(job, run.state))
             run = run.charged(spent) if spent else run
-            posterior = Driver(task, run, budget, bar, checkpoint).sample()
+            posterior = Driver(*plan.supervise(task, run, saved), budget, bar, checkpoint).sample()
     warn_of_weak_result(posterior, setup.signature)
     return posterior
 

@@ -21,6 +21,9 @@ from jabc._util.arguments import random_key, real_number, standard_promotion, wh
 from jabc._util.errors import JabcError, warn
 from jabc._util.files import as_path, check_writable
 from jabc.backends.mesh import DeviceMesh
+from jabc.core.model import Target
+from jabc.engine.driver import Budget
+from jabc.engine.launch import Execution
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
 from jabc.results.wording import Caution
@@ -33,7 +36,8 @@ from jabc.rv._kepler import masses_and_axes
 from jabc.rv._priors import PLANET_FIELDS, SHARED_FIELDS, Priors, describe
 from jabc.rv._results.fits import Comparison, Fit
 from jabc.rv._results.report import cautions, planets
-from jabc.samplers.aais.api import aais
+from jabc.samplers.aais.api import launch_aais
+from jabc.samplers.aais.settings import make_settings
 
 _NUM_REPEATS = 4
 _NUM_PARTICLES, _NUM_DRAWS = 4096, 16_384
@@ -75,20 +79,21 @@ def _sample_coordinates(key: jax.Array, seeds: list, setup: Setup, options: _Opt
         bar.show_share(f"weighing {count}", None)
         # `_fit` gives these warnings, once the posterior is complete.
         warnings.simplefilter("ignore", Caution)
-        posterior = aais(
-            key,
+        target = Target.of(
             {"u": dist.Normal(np.zeros(system.dimension), 1.0)},
             Partial(likelihood.ordered if setup.is_ordered else likelihood.labelled, system),
-            num_particles=_NUM_PARTICLES,
-            num_draws=1024 * math.ceil(_NUM_DRAWS * options.effort / 1024),
-            num_repeats=_NUM_REPEATS,
-            max_components=_MAX_COMPONENTS if count else 8,
-            start=(lambda _: next(ready or searched(False))) if count else None,
-            max_seconds=seconds if math.isfinite(seconds) else None,
-            batch_size=likelihood.batch_size(system) * len(options.devices or [None]),
-            devices=options.devices,
-            checkpoint=options.checkpoint,
-            progress=False,
+        )
+        num_draws = 1024 * math.ceil(_NUM_DRAWS * options.effort / 1024)
+        sizes = _NUM_PARTICLES, num_draws, _NUM_REPEATS, _MAX_COMPONENTS if count else 8
+        budget = Budget.of(None, seconds if math.isfinite(seconds) else None)
+        # This leaves out the general search for modes, since a planet's periodogram does better.
+        posterior = launch_aais(
+            key,
+            target,
+            make_settings(target.prior, *sizes, None),
+            (lambda _: next(ready or searched(False))) if count else None,
+            likelihood.batch_size(system) * len(options.devices or [None]),
+            Execution(budget, DeviceMesh.of(options.devices), options.checkpoint, progress=False),
         )
     return dataclasses.replace(posterior, num_simulations=posterior.num_simulations + num_calls)
 

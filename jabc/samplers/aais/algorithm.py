@@ -166,21 +166,29 @@ def close(settings: Settings, state: State, fit_key: Array) -> State:
     )
 
 
+def frozen_log_ratios(
+    settings: Settings, mixtures: Mixture, points: Array, log_prior: Array
+) -> Array:
+    """The log of each repeat's density of fresh draws over the prior's (n, R), at points (n, d)."""
+    halo_share = len(range(0, settings.num_draws, _HALO_PERIOD)) / settings.num_draws
+    columns = points.T
+
+    def log_ratio(mixture: Mixture) -> Array:
+        log_density = mixture.log_prob_with_halos(columns, halo_share)
+        return annealing.proposal_ratio(mixture, log_density, log_prior)
+
+    return jax.lax.map(log_ratio, mixtures).T
+
+
 def finalize(settings: Settings, state: State) -> tuple[Array, evidence.Estimate]:
     """The fresh draws' values, weighed against the mixtures of all the repeats together."""
     size, num_repeats = settings.final_size, settings.num_repeats
     draws = state.pending.particles.take(slice(size))
-    halo_share = len(range(0, settings.num_draws, _HALO_PERIOD)) / settings.num_draws
 
     def log_ratios(rows: Array) -> Array:
         chunk = draws.with_rows(rows)
-        points = chunk.coordinates.T
-
-        def log_ratio(mixture: Mixture) -> Array:
-            log_density = mixture.log_prob_with_halos(points, halo_share)
-            return annealing.proposal_ratio(mixture, log_density, chunk.log_prior)
-
-        return jax.lax.map(log_ratio, state.repeats.mixture).T
+        mixtures = state.repeats.mixture
+        return frozen_log_ratios(settings, mixtures, chunk.coordinates, chunk.log_prior)
 
     num_chunks = -(-size // _CHUNK)
     chunks = jnp.pad(draws.rows, ((0, -size % _CHUNK), (0, 0))).reshape(num_chunks, _CHUNK, -1)

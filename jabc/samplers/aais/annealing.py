@@ -23,6 +23,11 @@ _LAGGING, _MAX_WAIT = 0.3, 3
 _MAX_SEARCH = 30
 # At temperature one: the fall in KL divergence that counts as progress, and the most rounds.
 _LEAST_GAIN, _MAX_POLISH = 0.015, 30
+# A log-likelihood that is one constant at every draw may stand for zero if it is below the first of
+# these, and does if it is below the second.
+SUSPECT_PLATEAU, SURE_PLATEAU = -30.0, -1e6
+# A plateau is left out if it covers this share of the prior, and holds less of the evidence.
+_PLATEAU_COVER, _PLATEAU_SHARE = 0.9, 1e-6
 
 
 @stored(
@@ -89,6 +94,27 @@ def _choose(condition: Array, chosen: Repeat, other: Repeat) -> Repeat:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def _without_plateau(number: Array, log_likelihood: Array, log_ratio: Array) -> Array:
+    """With -inf in place of a low constant, such as -1e30, that covers nearly all of the prior.
+
+    It would look like a likelihood that says nothing, and the temperature would jump to one.
+    """
+    is_possible, highest = log_likelihood > -jnp.inf, log_likelihood.max()
+    floor = jnp.where(is_possible, log_likelihood, jnp.inf).min()
+    is_floor = log_likelihood == floor
+    prior_weights = jnp.where(is_possible, jnp.exp(-log_ratio), 0)
+    cover = jnp.sum(is_floor * prior_weights)
+    evidence = jnp.sum(prior_weights * jnp.exp(log_likelihood - highest))
+    is_zero = jnp.where(
+        floor == highest,
+        floor < jnp.where(number < _MAX_SEARCH, SUSPECT_PLATEAU, SURE_PLATEAU),
+        cover * jnp.exp(floor - highest) < _PLATEAU_SHARE * evidence,
+    )
+    # One draw is no plateau, however much of the prior it stands for.
+    is_plateau = (cover > _PLATEAU_COVER * prior_weights.sum()) & (is_floor.sum() > 1)
+    return jnp.where(is_floor & is_plateau & is_zero, -jnp.inf, log_likelihood)
+
+
 def _next_temperature(
     settings: Settings, number: Array, repeat: Repeat, log_likelihood: Array, log_ratio: Array
 ) -> Array:
@@ -140,7 +166,7 @@ def advance(
     log_ratio = proposal_ratio(seeded.mixture, log_density, draws.log_prior)
     fitted_parts = jnp.exp(log_density - draws.log_prior - log_ratio)
     log_ratio = jnp.where(is_blank, 0, log_ratio)
-    log_likelihood, _ = tempering.centre(draws.scores)
+    log_likelihood, _ = tempering.centre(_without_plateau(number, draws.scores, log_ratio))
     temperature = _next_temperature(settings, number, repeat, log_likelihood, log_ratio)
     shares, _ = weights.normalise(tempering.temper(log_likelihood, temperature) - log_ratio)
     fit = mixture_adaptation.adapt(

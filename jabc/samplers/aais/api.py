@@ -12,13 +12,16 @@ from jabc.backends.mesh import DeviceMesh
 from jabc.core import identity
 from jabc.core.model import Target
 from jabc.core.tracing import Signature
+from jabc.engine.checkpoint import Contents
 from jabc.engine.driver import Budget
+from jabc.engine.generations import Generations, Run
 from jabc.engine.launch import Execution, Plan, launch
 from jabc.results.posterior import Posterior
 from jabc.samplers.aais import start as starting
 from jabc.samplers.aais.algorithm import AAIS
 from jabc.samplers.aais.reporter import AaisReporter
 from jabc.samplers.aais.settings import Settings, make_settings
+from jabc.samplers.aais.task import SEEDS, Searching
 
 Groups = Sequence[Mapping[str, Any]]
 
@@ -45,7 +48,8 @@ def aais(
     """The posterior and the evidence, by annealed adaptive importance sampling.
 
     A Student-t mixture q is adapted to prior × likelihood^β while β rises to 1 (Liu 2014). Fresh
-    draws from it then have weights w = prior × likelihood / q, whose mean is the evidence.
+    draws from it then have weights w = prior × likelihood / q, whose mean is the evidence. Last,
+    a search climbs to the modes that annealing can lose, and if the draws lack one, q is mended.
 
     Args:
         key: A JAX random key.
@@ -60,7 +64,7 @@ def aais(
             they are chosen as the run goes.
         start: Where the modes are, in place of annealing: a list with a dict of draws for each
             first component, or a function of a key that gives such a list for each repeat.
-        max_simulations: Calls of the likelihood. Never exceeded.
+        max_simulations: Calls of the likelihood, the search's included. Never exceeded.
         max_seconds, batch_size, devices, checkpoint, progress: As for `pmc`.
 
     Returns:
@@ -82,7 +86,7 @@ def aais(
     settings = make_settings(target.prior, *sizes, temperatures)
     budget = Budget.of(max_simulations, max_seconds)
     execution = Execution(budget, DeviceMesh.of(devices), checkpoint, progress)
-    return launch_aais(key, target, settings, start, batch_size, execution)
+    return launch_aais(key, target, settings, start, batch_size, execution, searches=True)
 
 
 def launch_aais(
@@ -92,7 +96,11 @@ def launch_aais(
     start: Any,
     batch_size: int | None,
     execution: Execution,
+    *,
+    searches: bool = False,
 ) -> Posterior:
+    """With `searches`, the finished sample is searched for what it lacks."""
+
     def identify() -> tuple[dict[str, Any], dict[str, Any]]:
         known = None if start is None else "a function"
         if known and not callable(start):
@@ -100,16 +108,29 @@ def launch_aais(
         return settings.describe() | {"start": known}, {}
 
     def plan(signature: Signature) -> Plan:
+        size = settings.batch_size(batch_size, signature, execution.mesh)
+
+        def supervise(
+            generations: Generations, run: Run, saved: Contents | None
+        ) -> tuple[Any, Any]:
+            # A run that began without the search ends as it would have.
+            if not searches or (saved is not None and SEEDS not in saved.state):
+                return generations, run
+            seconds = execution.budget.max_seconds
+            task = Searching(generations, size, seconds, has_start=start is not None)
+            return task, task.begin(run, saved)
+
         return Plan(
             AAIS,
             settings,
-            settings.batch_size(batch_size, signature, execution.mesh),
+            size,
             first_draws=settings.round_size,
             reporter=AaisReporter,
             identify=identify,
             start=lambda job, state: (
                 state if start is None else starting.install(job, state, start)
             ),
+            supervise=supervise,
         )
 
     return launch(key, target, None, plan, execution)

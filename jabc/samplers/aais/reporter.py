@@ -20,6 +20,7 @@ from jabc.numerics.statistics import effective_size
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.samplers.aais.algorithm import Round, State
+from jabc.samplers.aais.annealing import SURE_PLATEAU, SUSPECT_PLATEAU
 
 _RECORD_SIZE = 1000
 _HIGHEST_PARETO_K, _HEAVIEST_DRAW = 0.7, 0.01
@@ -29,7 +30,11 @@ _HARMLESS_SHARE_OF_SQUARES = 0.05
 # A repeat disagrees if it is both so many standard errors and so far in the log from the rest.
 _SIGMAS, _LEAST_GAP = 5, 0.03
 _COARSEST_LOG_LIKELIHOOD = 0.05
-_MORE_EFFORT = "Raise num_particles or max_components, or give the modes as start."
+# For the unfinished runs that no budget ended.
+_CURES = {
+    "interrupted": "Run it again, or resume from a checkpoint.",
+    "stalled": "Raise num_particles, narrow the prior, or give the modes as start.",
+}
 
 
 @functools.partial(jit, static_argnums=1)
@@ -57,32 +62,48 @@ def _number(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _doubts(estimate: evidence.Estimate, pareto_k: float) -> Iterator[str]:
+def disagreement(estimate: evidence.Estimate) -> str | None:
     own = np.asarray(estimate.repeat_log_evidences, float)
     errors = np.nan_to_num(np.asarray(estimate.repeat_errors, float))
     with np.errstate(invalid="ignore"):
         gaps = np.abs(own[:, None] - own)
     if np.any(gaps > np.maximum(_SIGMAS * np.hypot(errors[:, None], errors), _LEAST_GAP)):
-        yield (
+        return (
             f"The repeats disagree: their log evidences run from {own.min():.2f} to"
             f" {own.max():.2f}. Some have missed a mode, and all may have missed another."
-            f" {_MORE_EFFORT}"
         )
-    elif estimate.log_evidence - own.max() > max(_SIGMAS * errors.max(), _LEAST_GAP):
-        yield (
+    if estimate.log_evidence - own.max() > max(_SIGMAS * errors.max(), _LEAST_GAP):
+        return (
             "The repeats disagree: together they hold more evidence than any alone, so they found"
-            f" different modes, and all may have missed another. {_MORE_EFFORT}"
+            " different modes, and all may have missed another."
         )
-    weights = np.asarray(estimate.weights, float)
+    return None
+
+
+def has_heavy_tail(weights: np.ndarray, pareto_k: float | None) -> bool:
     heaviest = weights.max()
     if heaviest**2 < _HARMLESS_SHARE_OF_SQUARES * np.sum(weights**2):
-        return
-    if pareto_k > _HIGHEST_PARETO_K or heaviest > _HEAVIEST_DRAW:
+        return False
+    return (pareto_k or 0) > _HIGHEST_PARETO_K or heaviest > _HEAVIEST_DRAW
+
+
+def _doubts(estimate: evidence.Estimate, pareto_k: float) -> Iterator[str]:
+    if message := disagreement(estimate):
+        yield message
+    weights = np.asarray(estimate.weights, float)
+    if has_heavy_tail(weights, pareto_k):
         yield (
             f"The weights' tail is too heavy (Pareto k = {pareto_k:.2f}, and one draw holds"
-            f" {heaviest:.1%} of the weight): the mixture misses part of the posterior, so the"
-            f" evidence and its error are unreliable. {_MORE_EFFORT}"
+            f" {weights.max():.1%} of the weight): the mixture misses part of the posterior, so the"
+            " evidence and its error are unreliable."
         )
+
+
+def plateau(log_likelihood: Any) -> float | None:
+    """The one finite value that all these have, if it is so low that it may stand for zero."""
+    finite = np.asarray(log_likelihood)[np.isfinite(np.asarray(log_likelihood))]
+    is_plateau = finite.size > 1 and finite.min() == finite.max() < SUSPECT_PLATEAU
+    return float(finite[0]) if is_plateau else None
 
 
 def _rounding(latest: Round) -> Iterator[str]:
@@ -96,17 +117,18 @@ def _rounding(latest: Round) -> Iterator[str]:
         )
 
 
-def _unfinished(temperature: float) -> str:
+def _unfinished(temperature: float, reason: str) -> str:
+    cure = _CURES.get(reason, "Raise the budget, or resume from a checkpoint.")
     if temperature < 1:
         return (
             f"This is not the posterior: the run ended at temperature {temperature:.3g}, before the"
-            " annealing reached 1, so it has no evidence and its figures may be far off. Raise the"
-            " budget, or resume from a checkpoint."
+            " annealing reached 1, so it has no evidence and its figures may be far off."
+            f" {cure}"
         )
     return (
         "The run is unfinished: it ended before its fresh draws were made, so these figures come"
-        " from the last round of adaptation and may miss a mode. Raise the budget, or resume from"
-        " a checkpoint."
+        " from the last round of adaptation and may miss a mode."
+        f" {cure}"
     )
 
 
@@ -116,7 +138,12 @@ class AaisReporter(Reporter):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._settings = job.settings.open()
-        self._final: tuple[np.ndarray, evidence.Estimate] | None = None
+        # The latest fresh draws, by the number of their generation.
+        self._final: dict[int, tuple[np.ndarray, evidence.Estimate]] = {}
+        self._start = "start" + " in place of temperatures" * (
+            self._settings.temperatures is not None
+        )
+        self.cure = f"Raise num_particles or max_components, or give the modes as {self._start}."
 
     def check(self, step: Step, *, is_first: bool) -> None:
         if step.tally.bad_prior_draws:
@@ -132,16 +159,17 @@ class AaisReporter(Reporter):
                 " draw, and its data for NaN, or narrow the prior to where it works."
             )
 
-    def _sample(self, state: State) -> tuple[np.ndarray, evidence.Estimate]:
-        if self._final is None:
-            self._final = jax.tree.map(np.asarray, compiled.finalize(self._job, state))
-        return self._final
+    def sample(self, state: State) -> tuple[np.ndarray, evidence.Estimate]:
+        number = int(state.pending.number)
+        if number not in self._final:
+            self._final = {number: jax.tree.map(np.asarray, compiled.finalize(self._job, state))}
+        return self._final[number]
 
     def record(self, state: State, tally: Tally) -> GenerationRecord:
         temperature = self._temperature(state)
         weights: Any
         if int(state.stop_code) == 1:
-            values, estimate = self._sample(state)
+            values, estimate = self.sample(state)
             weights = estimate.weights.astype(float) if np.isfinite(estimate.error) else None
         else:
             values = np.asarray(state.latest.values)
@@ -177,22 +205,34 @@ class AaisReporter(Reporter):
         self, state: State, history: Sequence[GenerationRecord], reason: str, num_simulations: int
     ) -> tuple[Posterior, None]:
         if reason == "adapted":
-            (values, estimate), doubts = self._sample(state), []
+            (values, estimate), doubts = self.sample(state), []
+            particles = state.pending.particles
+            level = plateau(np.asarray(particles.rows)[: self._settings.final_size, 0])
         else:
             values = np.asarray(state.latest.values)
             estimate = _estimate_round(state.latest, self._settings.num_repeats)
-            doubts = [_unfinished(self._temperature(state))]
-        if not np.isfinite(estimate.log_evidence):
+            doubts = [_unfinished(self._temperature(state), reason)]
+            level = plateau(state.latest.log_likelihood)
+        narrow = (
+            "Narrow the prior to where the data are possible, raise num_particles, or give draws"
+            f" from there as {self._start}."
+        )
+        if not np.isfinite(estimate.log_evidence) or (level or 0) < SURE_PLATEAU:
             raise JabcError(
-                "The log-likelihood was -inf or NaN at every draw of the last round, after"
-                f" {num_simulations:,} calls. Narrow the prior to where the data are possible,"
-                " raise num_particles, or give draws from there as start."
+                f"The log-likelihood was {'-inf or NaN' if level is None else f'{level:.3g}'} at"
+                f" every draw of the last round, after {num_simulations:,} calls. {narrow}"
+            )
+        if level is not None:
+            doubts.append(
+                f"The log-likelihood was {level:.3g} at every draw, so this is only the prior. If"
+                f" that value stands for impossible data, no possible ones were found. {narrow}"
             )
         weights = np.asarray(estimate.weights, float)
         pareto_k = evidence.pareto_k(weights)
         has_evidence = self._temperature(state) == 1
         if has_evidence:
-            doubts += [*_doubts(estimate, pareto_k), *_rounding(state.latest)]
+            doubts += [f"{each} {self.cure}" for each in _doubts(estimate, pareto_k)]
+            doubts += _rounding(state.latest)
         own = np.asarray(estimate.repeat_log_evidences) if has_evidence else ()
         posterior = Posterior(
             self._prior.unflatten(values),

@@ -1,4 +1,4 @@
-"""First components from the user's own draws."""
+"""Components that annealing did not make: from the user's own draws, or from a search."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,12 +13,17 @@ from jabc.compilation.bundle import Bundle, bundle
 from jabc.compilation.cache import jit
 from jabc.core.algorithm import Job
 from jabc.core.prior import Prior
+from jabc.numerics.evidence import Estimate
 from jabc.numerics.mixture import Mixture
 from jabc.samplers.aais.algorithm import State
 from jabc.samplers.aais.annealing import Repeat
+from jabc.samplers.aais.search import Gap
+from jabc.samplers.aais.settings import Settings
 
 # Draws are encoded in blocks of one size, so that other counts compile nothing.
 _BLOCK = 4096
+# A mode's first estimate may be far too low, so it gets this mass at least, to prove itself.
+_LEAST_SEED_MASS = 0.01
 
 
 def _checked(prior: Prior, number: int, group: Any) -> dict[str, np.ndarray]:
@@ -133,3 +138,39 @@ def install(job: Job, state: State, start: Any) -> State:
         mixtures = [components(start)] * settings.num_repeats
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *mixtures)
     return state._replace(repeats=_install(state.repeats, stacked))
+
+
+def reopen(
+    settings: Settings, state: State, gaps: list[Gap], estimate: Estimate, log_total: float
+) -> State:
+    """A finished state that adapts again, with a component wherever a repeat has a gap."""
+    repeats = jax.tree.map(np.array, state.repeats)
+    _, means, factors, inverses = repeats.mixture
+    masses = repeats.masses
+    for repeat, log_evidence in enumerate(estimate.repeat_log_evidences):
+        share = np.exp(np.fmin(float(log_evidence) - log_total, 0))
+        masses[repeat] *= max(share, _LEAST_SEED_MASS)
+        own = [gap for gap in gaps if gap.log_masses[repeat] > gap.log_masses.max() - 3]
+        own.sort(key=lambda gap: -gap.log_masses[repeat])
+        # Free slots come first. After them, a gap replaces only a component lighter than itself.
+        for slot, gap in zip(np.argsort(masses[repeat], kind="stable"), own, strict=False):
+            mass = np.exp(min(gap.log_masses[repeat] - log_total, 0))
+            if masses[repeat, slot] < mass:
+                upper = np.linalg.qr(gap.factor.T, mode="r")
+                factor = upper.T * np.sign(np.diag(upper))
+                masses[repeat, slot], means[repeat, slot] = max(mass, _LEAST_SEED_MASS), gap.point
+                factors[repeat, slot] = factor
+                inverses[repeat, slot] = np.tril(np.linalg.inv(factor))
+        masses[repeat] /= max(masses[repeat].sum(), 1)
+    repeats.has_found[:] = masses.any(axis=1)
+    repeats.is_settled[:], repeats.best_divergence[:] = False, np.inf
+    repeats.rounds_at_temperature[:] = repeats.rounds_since_best[:] = 0
+    repeats = jax.device_put(repeats)
+    counts = np.int32(int(state.pending.number) + 1), np.int32(settings.round_size), np.int32(0)
+    number, needed, stop_code = jax.device_put(counts)
+    return state._replace(
+        pending=state.pending._replace(number=number, needed=needed),
+        repeats=_install(repeats, repeats.mixture._replace(shares=repeats.masses)),
+        is_frozen=jax.device_put(np.False_),
+        stop_code=stop_code,
+    )
