@@ -14,14 +14,16 @@ _STEP_LENGTHS = np.array([0.1, 0.4, 1.0, 2.5])
 _PATIENCE, _LEAST_GAIN = 3, 2e-3
 # Limits on a direction's change of length in one turn.
 _SHRINK, _GROW = 1 / 30, 4.0
-# The first differences, in units of the landscape's spread.
-_FIRST_STEP = 0.05
+# In units of the landscape's spread. Longer steps would land where a bounded parameter saturates.
+_FIRST_STEP, _LONGEST_STEP = 0.05, 0.4
+# Of the slow climbs, only the highest go on for twice as long.
+_NUM_LONG_CLIMBS = 4
 
 
 class Landscape(NamedTuple):
     # From points (..., d) to their log densities (...), which may be -inf.
     log_density: Callable[[np.ndarray], np.ndarray]
-    # Of each coordinate. No step is much longer.
+    # Of each coordinate, under the prior.
     spread: np.ndarray
     # The relative rounding of the log density.
     epsilon: float
@@ -76,68 +78,99 @@ def _bfgs(
     )
 
 
+class _Climbs(NamedTuple):
+    peaks: Peaks
+    # The last move and the slopes before it, both in the factors' units.
+    move: np.ndarray
+    slopes: np.ndarray
+    # The part of Newton's step that is trusted, and the length of the next differences.
+    reach: np.ndarray
+    stride: np.ndarray
+    idle_turns: np.ndarray
+
+    def take(self, index: np.ndarray) -> "_Climbs":
+        return _Climbs(self.peaks.take(index), *(each[index] for each in self[1:]))
+
+
+def _turn(landscape: Landscape, climbs: _Climbs) -> _Climbs:
+    points, heights, factors = climbs.peaks
+    rows, dimension = np.arange(len(points)), points.shape[1]
+    sizes = np.abs(factors.mT / landscape.spread).max(axis=2) + 1e-30
+    step = np.maximum(landscape.difference_step(heights), climbs.stride)[:, None]
+    step = np.minimum(step, _LONGEST_STEP / sizes)
+    steps = factors.mT * step[:, :, None]
+    falls = _falls(landscape, points, heights, steps)
+    forwards, backwards = _without_walls(falls, step)
+    # Each direction is brought to unit curvature.
+    scales = np.clip(step / np.sqrt(np.abs(forwards + backwards) + 1e-12), _SHRINK, _GROW)
+    scales = np.minimum(scales, 1 / sizes)
+    slopes = (backwards - forwards) / (2 * step) * scales
+    bend = climbs.slopes * scales - slopes
+    factors, slopes = _bfgs(factors * scales[:, None], slopes, climbs.move / scales, bend)
+
+    newton = (factors @ slopes[:, :, None])[..., 0]
+    longest = _LONGEST_STEP / (np.abs(newton / landscape.spread).max(axis=1) + 1e-12)
+    lengths = (climbs.reach * np.minimum(longest, 1))[:, None] * _STEP_LENGTHS
+    along = lengths[:, :, None] * newton[:, None]
+    rises = landscape.log_density(points[:, None] + along) - heights[:, None]
+    # Where the slope misleads, as on stairs, a difference may lead much higher than Newton's step.
+    best = np.concatenate([10 * rises, *-falls], axis=1).argmax(axis=1)
+    gain = np.maximum(np.concatenate([rises, *-falls], axis=1)[rows, best], 0)
+    shift = (gain > 0)[:, None] * np.concatenate([along, steps, -steps], axis=1)[rows, best]
+    is_newton = (best < len(_STEP_LENGTHS)) & (gain > 0)
+    is_idle = gain < _LEAST_GAIN + 4 * landscape.epsilon * np.abs(heights)
+    is_scaled = np.abs(np.log(scales)).max(axis=1) < 1
+    return _Climbs(
+        Peaks(points + shift, heights + gain, factors),
+        move=(is_newton * lengths[rows, best * is_newton])[:, None] * slopes,
+        slopes=slopes,
+        reach=np.clip(climbs.reach * np.where(rises.max(axis=1) > 0, 4, 0.2), 0.01, 1),
+        # Far from the peak, long differences see the trend and not the roughness.
+        stride=np.maximum(np.sqrt(3 * gain / dimension), climbs.stride / 2),
+        idle_turns=np.where(is_idle, climbs.idle_turns + np.where(is_scaled, 1, 0.5), 0),
+    )
+
+
 def climb(
     landscape: Landscape,
     points: np.ndarray,
     heights: np.ndarray,
     is_known: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    is_free: np.ndarray | bool = True,
 ) -> Peaks:
-    """Where climbs from these points end, but for those that reach a place that `is_known`."""
+    """Where climbs from these points end, but for those that reach a place that `is_known`.
+
+    Only the coordinates that `is_free` marks can move.
+    """
     size, dimension = points.shape
     step = landscape.difference_step(heights)
-    factors = np.diag(_FIRST_STEP * landscape.spread) / step[:, None, None]
-    move, old_slopes = np.zeros((2, size, dimension))
-    reach, idle, ended = np.ones(size), np.zeros(size), []
-    for _ in range(40 + 2 * dimension):
-        if not len(points):
+    factors = np.diag(_FIRST_STEP * landscape.spread * is_free) / step[:, None, None]
+    still, zeros = np.zeros((size, dimension)), np.zeros(size)
+    climbs = _Climbs(Peaks(points, heights, factors), still, still, zeros + 1, zeros, zeros)
+    ended, max_turns = [], 30 + 2 * dimension
+    for turn in range(2 * max_turns):
+        if not len(climbs.reach):
             break
-        rows, step = np.arange(len(points)), landscape.difference_step(heights)[:, None]
-        steps = factors.mT * step[:, :, None]
-        falls = _falls(landscape, points, heights, steps)
-        forwards, backwards = _without_walls(falls, step)
-        # Each direction is brought to unit curvature.
-        scales = np.clip(step / np.sqrt(np.abs(forwards + backwards) + 1e-12), _SHRINK, _GROW)
-        scales = np.minimum(scales, 2 / np.abs(steps / landscape.spread).max(axis=2))
-        slopes = (backwards - forwards) / (2 * step) * scales
-        factors, slopes = _bfgs(
-            factors * scales[:, None], slopes, move / scales, old_slopes * scales - slopes
-        )
-
-        newton = (factors @ slopes[:, :, None])[..., 0]
-        longest = 2 / (np.abs(newton / landscape.spread).max(axis=1) + 1e-12)
-        lengths = (reach * np.minimum(longest, 1))[:, None] * _STEP_LENGTHS
-        along = lengths[:, :, None] * newton[:, None]
-        gains = landscape.log_density(points[:, None] + along) - heights[:, None]
-        # Where the slope misleads, as on stairs, one of the differences may still lead up.
-        gains = np.concatenate([gains, -falls[0], -falls[1]], axis=1)
-        best = gains.argmax(axis=1)
-        gain = np.maximum(gains[rows, best], 0)
-        is_newton = (best < len(_STEP_LENGTHS)) & (gain > 0)
-        shift = np.concatenate([along, steps, -steps], axis=1)[rows, best]
-        points, heights = points + (gain > 0)[:, None] * shift, heights + gain
-        move = (is_newton * lengths[rows, best * is_newton])[:, None] * slopes
-        old_slopes = slopes
-        reach = np.clip(reach * np.where(is_newton, 4, 0.2), 0.01, 1)
-
-        is_idle = gain < _LEAST_GAIN + 4 * landscape.epsilon * np.abs(heights)
-        is_scaled = np.abs(np.log(scales)).max(axis=1) < 1
-        idle = np.where(is_idle, idle + np.where(is_scaled, 1, 0.5), 0)
-        is_new, is_over = ~is_known(points, heights), idle >= _PATIENCE
-        ended.append(Peaks(points, heights, factors).take(is_new & is_over))
-        points, heights, factors, move, old_slopes, reach, idle = (
-            each[is_new & ~is_over]
-            for each in (points, heights, factors, move, old_slopes, reach, idle)
-        )
-    return Peaks(*map(np.concatenate, zip(*ended, (points, heights, factors), strict=True)))
+        climbs = _turn(landscape, climbs)
+        is_new, is_over = ~is_known(*climbs.peaks[:2]), climbs.idle_turns >= _PATIENCE
+        if turn == max_turns:
+            is_over[np.argsort(-climbs.peaks.heights)[_NUM_LONG_CLIMBS:]] = True
+        ended.append(climbs.peaks.take(is_new & is_over))
+        climbs = climbs.take(is_new & ~is_over)
+    return Peaks(*map(np.concatenate, zip(*ended, climbs.peaks, strict=True)))
 
 
-def with_curvature(landscape: Landscape, peaks: Peaks) -> Peaks:
-    """With factors from the whole Hessian, of which a short climb has seen only a part."""
+def with_curvature(landscape: Landscape, peaks: Peaks) -> tuple[Peaks, np.ndarray]:
+    """With factors from the whole Hessian, of which a short climb has seen only a part.
+
+    Also returns which are smooth tops, and not ridges, edges or the ends of stalled climbs.
+    """
     size, dimension = peaks.points.shape
     first, second = np.triu_indices(dimension, 1)
     axes = np.eye(dimension)
     directions = np.concatenate([axes, (axes[first] + axes[second]) / 2**0.5])
-    step = landscape.difference_step(peaks.heights)[:, None]
+    # Out to where the mass lies, which also averages over any roughness.
+    step = np.maximum(landscape.difference_step(peaks.heights), (dimension / 2) ** 0.5)[:, None]
     steps = directions @ peaks.factors.mT * step[:, :, None]
     falls = _falls(landscape, peaks.points, peaks.heights, steps)
     curvatures = _without_walls(falls, step).sum(axis=0) / step**2
@@ -148,6 +181,8 @@ def with_curvature(landscape: Landscape, peaks: Peaks) -> Peaks:
     # At a wall, a cusp or a stair there is no Hessian, and the climb's own scales are safer.
     is_smooth = (values[:, 0] > 1e-3) & np.isfinite(falls).all(axis=(0, 2))
     turns = vectors / np.sqrt(np.maximum(values, 1e-3))[:, None]
-    return peaks._replace(
-        factors=peaks.factors @ np.where(is_smooth.reshape(size, 1, 1), turns, axes)
-    )
+    turns = np.where(is_smooth.reshape(size, 1, 1), turns, axes)
+    forwards, backwards = _without_walls(falls, step)[:, :, :dimension]
+    slopes = ((backwards - forwards) / (2 * step))[:, None] @ turns
+    is_top = np.sum(slopes**2, axis=(1, 2)) < 1 + dimension / 4
+    return peaks._replace(factors=peaks.factors @ turns), is_smooth & is_top

@@ -4,7 +4,7 @@ Annealing loses a narrow mode in every repeat alike, so nothing in the sample sh
 from draws that the known peaks explain least, and weighs each basin by importance sampling.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,31 +12,18 @@ from scipy import special
 
 from jabc.numerics import resampling
 from jabc.samplers.aais import climbing
-from jabc.samplers.aais.climbing import Landscape, Peaks
+from jabc.samplers.aais.atlas import Atlas, Draws, squares
+from jabc.samplers.aais.climbing import Landscape
 
 # A lacking basin matters if it holds this share of the evidence; the tails of a sampled one, that.
 LEAST_BASIN, LEAST_TAILS = 1e-3, 0.02
-_MAX_WAVES, _MAX_NEW_PEAKS, _MAX_PEAKS = 16, 64, 256
+_MAX_WAVES = 16
+# Numbers in one wave's points on shells.
+_MAX_SHELL_NUMBERS = 3_000_000
 _FEWEST_CLIMBS, _MOST_CLIMBS = 24, 96
 # A basin is weighed if its peak is so much higher than a proposal gives it credit for.
 _SUSPECT_RATIO = 20
 _NUM_TAILS = 4
-
-
-class Draws(NamedTuple):
-    """Coordinates and flattened parameters, with the log-likelihood and the coordinates' prior."""
-
-    points: np.ndarray
-    values: np.ndarray
-    log_likelihood: np.ndarray
-    log_prior: np.ndarray
-
-    @property
-    def heights(self) -> np.ndarray:
-        return self.log_likelihood + self.log_prior
-
-    def take(self, index: np.ndarray) -> "Draws":
-        return Draws(*(each[index] for each in self))
 
 
 class Terrain(NamedTuple):
@@ -50,6 +37,7 @@ class Terrain(NamedTuple):
     log_proposals: Callable[[Draws], np.ndarray]
     # The indices of the coordinates of each parameter.
     sites: list[np.ndarray]
+    is_integer: np.ndarray
     epsilon: float
 
 
@@ -62,17 +50,6 @@ class Gap(NamedTuple):
     # What each repeat lacks there and, last, what they all lack together.
     log_masses: np.ndarray
     least_share: float
-
-
-def _squares(points: np.ndarray, centre: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-    standard = (points - centre) @ inverse.T
-    return np.einsum("...i,...i", standard, standard)
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    ranks = np.empty(len(values))
-    ranks[np.argsort(values)] = np.arange(len(values))
-    return ranks
 
 
 class Search:
@@ -103,11 +80,8 @@ class Search:
         heaviest = np.argpartition(-weights, 3)[:4]
         rows = np.append(heaviest, resampling.resample(rng, weights / weights.sum(), 1000))
         self._sample = sample.take(rows[np.isfinite(sample.heights[rows])])
-        self._peaks = Peaks(np.zeros((0, dimension)), np.zeros(0), np.zeros((0, *[dimension] * 2)))
-        self._inverses = self._peaks.factors
-        # For each peak, its normal fit in the parameters themselves: centre, inverse and height.
-        self._fits: list[tuple[np.ndarray, np.ndarray, float]] = []
-        self._is_weighed: list[bool] = []
+        self.atlas = Atlas(dimension, sample.values.shape[1], terrain.epsilon)
+        self._weighed: set[int] = set()
         self._plateau = -np.inf
         self.gaps: list[Gap] = []
         self.has_climbed = self.is_saturated = False
@@ -126,13 +100,26 @@ class Search:
             if gap.log_masses[columns].max() > total + np.log(gap.least_share)
         ]
 
+    @property
+    def elusive_share(self) -> float:
+        """The share of the modes that blind draws hardly ever hit, if there are several.
+
+        As in Good and Turing's estimate, about as much may lie in modes that none has hit.
+        """
+        shares = special.softmax(np.append(self.atlas.peaks.log_masses, -np.inf))[:-1]
+        is_elusive = (shares > LEAST_BASIN) & (self.atlas.hits <= 2)
+        return float(shares[is_elusive].sum()) if is_elusive.sum() >= 2 else 0.0
+
     def run(self, earlier: np.ndarray) -> None:
         """`earlier` (n, d) are the peaks that an earlier sample lacked."""
         dimension = self._dimension
-        screen = self._terrain.from_prior(self._allowance / 3)
+        screen = self._terrain.from_prior(self._allowance / 6)
         self._survey(screen)
         per_climb = (2 * dimension + 4) * (8 + dimension / 4)
-        count = int(np.clip(self._allowance / 2 / per_climb, _FEWEST_CLIMBS, _MOST_CLIMBS))
+        count = int(np.clip(self._allowance / 3 / per_climb, _FEWEST_CLIMBS, _MOST_CLIMBS))
+        # In few dimensions, basins are wide enough for the prior's draws to find.
+        wanted = 0.6 * self._allowance * min(dimension / 10, 1)
+        num_shells = int(min(wanted, _MAX_SHELL_NUMBERS / dimension))
         first = np.concatenate([earlier, self._sample.points[:8], screen.points[: count // 6]])
         self._explore(self._evaluate(first))
         # After a loss, the search goes on until it has been fruitless for as long as it was not.
@@ -141,7 +128,7 @@ class Search:
             known = {id(gap) for gap in self.weighty_gaps}
             if last_find:
                 screen = self._terrain.from_prior(np.inf)
-            starts = self._starts(screen, _MOST_CLIMBS if last_find else count)
+            starts = self._starts(screen, _MOST_CLIMBS if last_find else count, num_shells)
             num_new = self._explore(starts)
             if any(id(gap) not in known for gap in self.weighty_gaps):
                 last_find = wave
@@ -151,9 +138,8 @@ class Search:
                 self.is_saturated = True
                 break
         self.has_climbed = True
-        heaviest = np.argsort(-self._peaks.log_masses)[:_NUM_TAILS]
-        for index in heaviest:
-            if not self._is_weighed[index]:
+        for index in self.atlas.heaviest(_NUM_TAILS):
+            if index not in self._weighed:
                 self._weigh(index, LEAST_TAILS)
 
     def _survey(self, screen: Draws) -> None:
@@ -181,111 +167,89 @@ class Search:
             points.shape[:-1]
         )
 
-    def _variations(self, prior_points: np.ndarray) -> Iterator[np.ndarray]:
-        """Places where modes often are, and where the prior's draws seldom fall."""
+    def _some_peaks(self, size: int) -> np.ndarray:
+        """Known peaks at random, the heavier more often. Without any, draws of the sample."""
+        peaks = self.atlas.peaks
+        if not len(peaks.points):
+            return self._rng.choice(self._sample.points, size)
+        chances = np.exp(np.maximum(peaks.log_masses - peaks.log_masses.max(), -5))
+        return self._rng.choice(peaks.points, size, p=chances / chances.sum())
+
+    def _shells(self, size: int) -> np.ndarray:
+        """Points around the prior's middle, most of them about as far out as the known modes.
+
+        A narrow mode's basin is a ball that lies a little beyond it, as seen from a broad one. In
+        many dimensions, the prior's own draws are all too far out to fall into it.
+        """
+        rng, spread = self._rng, self._landscape.spread
+        known = (self._some_peaks(256) - self._centre) / spread
+        alike = rng.choice(np.sqrt(np.mean(known**2, axis=1)), size) * rng.uniform(0.6, 1.2, size)
+        scales = np.where(rng.random(size) < 0.75, alike, np.exp(rng.uniform(-4, 1.2, size)))
+        points = rng.standard_normal((size, self._dimension), np.float32) * scales[:, None]
+        points[::2] -= known.mean(axis=0) / 3
+        return self._centre + spread * points
+
+    def _variations(self, prior_points: np.ndarray) -> np.ndarray:
+        """Known peaks with some coordinates drawn again or mirrored, or with labels switched."""
         rng, centre, size = self._rng, self._centre, len(prior_points)
-        # The modes of a wide prior lie together near its middle.
-        yield centre + (prior_points - centre) * np.exp(rng.uniform(-4, 0, (size, 1)))
-        size //= 4
-        if not len(self._peaks.points):
-            return
-        chances = np.exp(np.maximum(self._peaks.log_masses - self._peaks.log_masses.max(), -5))
-        peaks = self._peaks.points[rng.choice(len(chances), size, p=chances / chances.sum())]
-        is_changed = rng.random(peaks.shape) < self._dimension ** -rng.uniform(-0.2, 1, (size, 1))
-        # A known peak with some coordinates drawn again, or mirrored, or with its labels switched.
-        redrawn = np.where(is_changed, prior_points[:size], peaks)
-        stretch = np.where(rng.random((size, 1)) < 0.3, -1, rng.uniform(-2, 2, (size, 1)))
+        peaks = self._some_peaks(size)
+        is_changed = rng.random(peaks.shape) < self._dimension ** -rng.uniform(-0.3, 1, (size, 1))
+        redrawn = np.where(is_changed, prior_points, peaks)
+        stretch = np.where(rng.random((size, 1)) < 0.3, -1, rng.standard_cauchy((size, 1)))
         mirrored = np.where(is_changed, centre + stretch * (peaks - centre), peaks)
         switched, order = peaks.copy(), rng.random(peaks.shape)
         for site in self._terrain.sites:
             switched[:, site] = np.take_along_axis(peaks, site[order[:, : len(site)].argsort()], 1)
-        yield np.concatenate([redrawn, mirrored, np.unique(switched, axis=0)])
+        return np.concatenate([redrawn, mirrored, np.unique(switched, axis=0)])
 
-    def _surprises(self, draws: Draws) -> Iterator[np.ndarray]:
-        """How much higher each draw ranks than the known peaks predict.
-
-        A mode may be nearly normal in the coordinates or in the parameters, so both are tried.
-        """
-        in_coordinates = zip(self._peaks.points, self._inverses, self._peaks.heights, strict=True)
-        for places, found, fits in (
-            (draws.points, draws.heights, in_coordinates),
-            (draws.values, draws.log_likelihood, self._fits),
+    def _starts(self, screen: Draws, count: int, num_shells: int) -> Draws:
+        some = self._rng.choice(screen.points, min(len(screen.points) // 16, 1500))
+        chosen = [self._plain_starts(screen, count // 6)]
+        for draws, share, are_blind in (
+            (screen, 0.2, True),
+            (self._evaluate(self._shells(num_shells)), 0.3, True),
+            (self._evaluate(self._variations(some)), 0.25, False),
+            (self._sample, 0.1, False),
         ):
-            predicted = np.full(len(places), -np.inf)
-            for centre, inverse, height in fits:
-                predicted = np.fmax(predicted, height - _squares(places, centre, inverse) / 2)
-            yield _ranks(found) - _ranks(predicted)
-
-    def _starts(self, screen: Draws, count: int) -> Draws:
-        size = min(len(screen.points) // 4, 4000)
-        some = screen.points[self._rng.choice(len(screen.points), size, replace=False)]
-        chosen = []
-        # With the share of the climbs that each kind of draw gets.
-        kinds = screen, *map(self._evaluate, self._variations(some)), self._sample
-        for kind, share in zip(kinds, (0.4, 0.2, 0.25, 0.15), strict=False):
-            draws = kind.take(np.isfinite(kind.heights) & (kind.log_likelihood != self._plateau))
-            number = int(np.ceil(share * count / 2))
-            rows = [np.argsort(-each)[:number] for each in self._surprises(draws)]
-            chosen.append(draws.take(np.union1d(*rows)))
+            number = int(share * count)
+            chosen.append(self.atlas.surprising(self._usable(draws), number, are_blind=are_blind))
         return Draws(*map(np.concatenate, zip(*chosen, strict=True)))
 
-    def _known_squares(self, points: np.ndarray) -> np.ndarray:
-        """(peaks, points): square distances in each known peak's own units."""
-        standard = (points - self._peaks.points[:, None]) @ self._inverses.mT
-        return np.einsum("...i,...i", standard, standard)
+    def _usable(self, draws: Draws) -> Draws:
+        return draws.take(np.isfinite(draws.heights) & (draws.log_likelihood != self._plateau))
 
-    def _is_known(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """Whether each point is near a known peak, and as high as that peak would have it."""
-        squares, tops = self._known_squares(points), self._peaks.heights[:, None]
-        slack = 1 + 8 * self._terrain.epsilon * np.abs(tops)
-        is_explained = np.abs(heights - tops + squares / 2) < slack
-        return np.any(is_explained & (squares < 2 * self._dimension + 4), axis=0)
-
-    def _distinct(self, ends: Peaks) -> Peaks:
-        """The highest of each group of climbs that ended together, unless its peak is known."""
-        radius = 1 + self._dimension / 2
-        is_below = ends.heights < self._peaks.heights[:, None] + 1
-        is_left = ~np.any(is_below & (self._known_squares(ends.points) < radius), axis=0)
-        is_left &= np.isfinite(ends.log_masses)
-        kept = []
-        for index in np.argsort(-ends.heights):
-            if is_left[index]:
-                kept.append(index)
-                inverse = np.linalg.inv(ends.factors[index])
-                is_left &= _squares(ends.points, ends.points[index], inverse) > radius
-        distinct = ends.take(np.array(kept, int))
-        return distinct.take(np.argsort(-distinct.log_masses)[:_MAX_NEW_PEAKS])
+    def _plain_starts(self, screen: Draws, count: int) -> Draws:
+        """Draws at random, for the basins that are wide but low."""
+        draws = self._usable(screen)
+        draws = draws.take(self._rng.permutation(len(draws.points))[: 2 * count])
+        if not self._terrain.is_integer.any():
+            return draws.take(np.arange(len(draws.points) // 2))
+        # An integer would jump to the value that suits the others' start, before they could adapt.
+        is_free = ~self._terrain.is_integer
+        ends = climbing.climb(
+            self._landscape, draws.points, draws.heights, self.atlas.is_known, is_free
+        )
+        return self._evaluate(ends.points)
 
     def _explore(self, starts: Draws) -> int:
         """Climb from these draws, and weigh the suspect peaks. Returns how many peaks were new."""
-        starts, dimension = starts.take(np.isfinite(starts.heights)), self._dimension
-        ends = climbing.climb(self._landscape, starts.points, starts.heights, self._is_known)
-        new = self._distinct(ends)
+        starts, atlas, dimension = self._usable(starts), self.atlas, self._dimension
+        ends = climbing.climb(self._landscape, starts.points, starts.heights, atlas.is_known)
+        new, is_top = climbing.with_curvature(self._landscape, atlas.new_among(ends))
+        # Laplace's estimate is far too low for heavy tails in many dimensions.
+        least = self.log_total - 15 - 2 * dimension
+        new, first = new.take(is_top | (new.log_masses > least)), len(atlas.peaks.points)
         if not len(new.points):
             return 0
-        new, first = climbing.with_curvature(self._landscape, new), len(self._peaks.points)
-        self._peaks = Peaks(*map(np.concatenate, zip(self._peaks, new, strict=True)))
-        self._inverses = np.concatenate([self._inverses, np.linalg.inv(new.factors)])
-        self._is_weighed += [False] * len(new.points)
-        steps = np.concatenate([np.zeros((1, dimension)), np.eye(dimension) / 2])
-        around = self._evaluate(
-            (new.points[:, None] + steps @ new.factors.mT).reshape(-1, dimension)
-        )
+        steps = np.concatenate([np.zeros((1, dimension)), np.eye(dimension) / 4]) @ new.factors.mT
+        around = self._evaluate((new.points[:, None] + steps).reshape(-1, dimension))
         tops = around.take(np.arange(0, len(around.points), dimension + 1))
         values = np.nan_to_num(around.values).reshape(len(new.points), dimension + 1, -1)
-        inverses = np.linalg.pinv(2 * (values[:, 1:] - values[:, :1]).mT)
-        self._fits += zip(tops.values, inverses, tops.log_likelihood, strict=True)
-        shortfalls = new.heights - self._terrain.log_proposals(tops).min(axis=1)
-        for index, log_mass in enumerate(new.log_masses):
-            # Laplace's estimate is far too low for heavy tails in many dimensions.
-            may_matter = log_mass > self.log_total - 15 - 2 * dimension
-            if may_matter and shortfalls[index] - self._log_evidence > np.log(_SUSPECT_RATIO):
-                self._weigh(first + index, LEAST_BASIN)
-        if len(self._peaks.points) > _MAX_PEAKS:
-            kept = np.argsort(-self._peaks.log_masses)[:_MAX_PEAKS]
-            self._peaks, self._inverses = self._peaks.take(kept), self._inverses[kept]
-            self._fits = [self._fits[index] for index in kept]
-            self._is_weighed = [self._is_weighed[index] for index in kept]
+        atlas.add(new, tops, 4 * (values[:, 1:] - values[:, :1]).mT)
+        reached = self._terrain.log_proposals(tops).min(axis=1) + self._log_evidence
+        is_suspect = (new.log_masses > least) & (new.heights > reached + np.log(_SUSPECT_RATIO))
+        for index in np.flatnonzero(is_suspect):
+            self._weigh(first + index, LEAST_BASIN)
         return len(new.points)
 
     def _weigh(self, index: int, least_share: float) -> None:
@@ -294,8 +258,9 @@ class Search:
         The draws have the peak's shape, but radii over several powers of ten, so the estimate holds
         for heavy tails, and for a cusp or a funnel, where Laplace's does not.
         """
-        point, height, factor = (each[index] for each in self._peaks)
-        dimension, self._is_weighed[index] = self._dimension, True
+        point, height, factor = (each[index] for each in self.atlas.peaks)
+        dimension = self._dimension
+        self._weighed.add(index)
         size = 128 * (2 + dimension // 4)
         usual = (special.digamma(dimension / 2) + np.log(2)) / 2
         levels = (np.arange(size) + 0.5) / size
@@ -309,7 +274,7 @@ class Search:
         # What belongs to an earlier gap is not counted twice.
         for gap in self.gaps:
             is_near = (
-                _squares(draws.points, gap.point, np.linalg.inv(gap.factor)) < 2 * dimension + 6
+                squares(draws.points, gap.point, np.linalg.inv(gap.factor)) < 2 * dimension + 6
             )
             log_weights[is_near & (draws.heights < gap.height + 1)] = -np.inf
         own = self._terrain.log_proposals(draws)

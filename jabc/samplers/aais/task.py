@@ -25,7 +25,8 @@ from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
 from jabc.samplers.aais import algorithm, start, verdict
 from jabc.samplers.aais.reporter import AaisReporter, disagreement
-from jabc.samplers.aais.search import Draws, Search, Terrain
+from jabc.samplers.aais.atlas import Draws
+from jabc.samplers.aais.search import Search, Terrain
 from jabc.samplers.aais.settings import Settings
 
 # The names of what a checkpoint holds of the searches.
@@ -202,7 +203,7 @@ class Searching:
     def _findings(self, search: Search, *, is_complete: bool) -> verdict.Findings:
         return verdict.Findings(
             num_calls=self._num_calls,
-            num_gaps=len(search.weighty_gaps),
+            elusive_share=search.elusive_share,
             log_total=float(search.log_total),
             has_climbed=search.has_climbed,
             is_saturated=search.is_saturated,
@@ -218,12 +219,14 @@ class Searching:
         number = int(state.pending.number)
         rng = np.random.default_rng([*np.asarray(jax.random.key_data(self._job.key)), number])
         spare = sample.values[np.argmax(estimate.weights)]
-        sizes = [len(site.free) for site in self._job.prior.sites]
+        prior = self._job.prior
+        sizes = [len(site.free) for site in prior.sites]
         terrain = Terrain(
             evaluate=lambda points: self._evaluate(points, spare),
             from_prior=lambda size: self._from_prior(rng, size),
             log_proposals=lambda draws: self._log_proposals(run.run, draws),
             sites=np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]),
+            is_integer=np.repeat([site.dtype_kind is int for site in prior.sites], sizes),
             epsilon=float(np.finfo(self._real).eps),
         )
         self._search = search = Search(

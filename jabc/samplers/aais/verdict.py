@@ -13,12 +13,13 @@ from jabc.samplers.aais.search import LEAST_TAILS
 
 # The least error of a log evidence that may lack modes of unknown mass.
 _UNVOUCHED_ERROR = 1.0
+_ELUSIVE_SHARE = 0.1
 
 
 class Findings(NamedTuple):
     num_calls: int = 0
-    # The places of weight that the sample lacks, and the log evidence with all that it lacks.
-    num_gaps: int = 0
+    elusive_share: float = 0.0
+    # The log evidence with all that the sample was found to lack.
     log_total: float = -math.inf
     has_climbed: bool = False
     # Whether the last climbs found nothing new.
@@ -43,7 +44,9 @@ def judged(posterior: Posterior, findings: Findings | None, num_seeds: int, cure
         errors.append(_UNVOUCHED_ERROR)
     if findings is not None:
         rise = max(findings.log_total - posterior.log_evidence, 0)
-        errors.append(rise)
+        # Where annealing lost no mode, small basins were evidently no obstacle.
+        elusive = findings.elusive_share if num_seeds and findings.is_complete else 0
+        errors += [rise, elusive]
         if not findings.is_complete:
             warnings.append(
                 "The run is unfinished: it ended during its search for the modes that annealing"
@@ -57,6 +60,13 @@ def judged(posterior: Posterior, findings: Findings | None, num_seeds: int, cure
                 " others, and the evidence is too low. If the modes are copies of each other, as"
                 " when labels can switch, let the prior allow only one of them."
                 " Otherwise, raise max_components and num_particles."
+            )
+        elif elusive > _ELUSIVE_SHARE:
+            errors.append(_UNVOUCHED_ERROR)
+            warnings.append(
+                f"Modes that hold {elusive:.0%} of the posterior are so narrow that the search found"
+                " them only by luck. The sample probably lacks others like them, and the evidence is"
+                " then too low. Narrow the prior, or raise num_particles, which lengthens the search."
             )
         if rise > LEAST_TAILS:
             warnings.append(

@@ -1,0 +1,127 @@
+"""The peaks that a search knows, and what they say of other points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jabc.samplers.aais.climbing import Peaks
+
+_MAX_NEW_PEAKS, _MAX_PREDICTORS = 64, 128
+
+
+class Draws(NamedTuple):
+    """Coordinates and flattened parameters, with the log-likelihood and the coordinates' prior."""
+
+    points: np.ndarray
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    log_prior: np.ndarray
+
+    @property
+    def heights(self) -> np.ndarray:
+        return self.log_likelihood + self.log_prior
+
+    def take(self, index: np.ndarray) -> "Draws":
+        return Draws(*(each[index] for each in self))
+
+
+def squares(points: np.ndarray, centre: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """Square distances from a centre in its own units. Several centres give a row each."""
+    standard = (points - centre[..., None, :]) @ inverse.mT
+    return np.einsum("...i,...i", standard, standard)
+
+
+class _Bells(NamedTuple):
+    """Normal approximations of the peaks."""
+
+    centres: np.ndarray
+    inverses: np.ndarray
+    heights: np.ndarray
+
+    def joined(self, *more: np.ndarray) -> "_Bells":
+        return _Bells(*map(np.concatenate, zip(self, more, strict=True)))
+
+    def predict(self, points: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The height of the highest of these bells at each point, and which that is."""
+        heights, owners = np.full(len(points), -np.inf), np.zeros(len(points), int)
+        for index in indices:
+            own = (
+                self.heights[index] - squares(points, self.centres[index], self.inverses[index]) / 2
+            )
+            owners[own > heights] = index
+            heights = np.fmax(heights, own)
+        return heights, owners
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    ranks = np.empty(len(values))
+    ranks[np.argsort(values)] = np.arange(len(values))
+    return ranks
+
+
+class Atlas:
+    def __init__(self, dimension: int, num_values: int, epsilon: float) -> None:
+        self._dimension, self._epsilon = dimension, epsilon
+        points, none = np.zeros((0, dimension)), np.zeros(0)
+        self.peaks = Peaks(points, none, np.zeros((0, dimension, dimension)))
+        # Of the posterior in the coordinates, and of the likelihood in the parameters themselves.
+        self._posterior = _Bells(points, self.peaks.factors, none)
+        self._likelihood = _Bells(
+            np.zeros((0, num_values)), np.zeros((0, dimension, num_values)), none
+        )
+        # How many blind draws fell into each peak's basin since it was added.
+        self.hits = np.zeros(0, int)
+
+    def add(self, peaks: Peaks, tops: Draws, tangents: np.ndarray) -> None:
+        """`tangents` (n, p, d) are the factors in the parameters."""
+        self.peaks = Peaks(*map(np.concatenate, zip(self.peaks, peaks, strict=True)))
+        inverses = np.linalg.inv(peaks.factors), np.linalg.pinv(tangents)
+        self._posterior = self._posterior.joined(peaks.points, inverses[0], peaks.heights)
+        self._likelihood = self._likelihood.joined(tops.values, inverses[1], tops.log_likelihood)
+        self.hits = np.pad(self.hits, (0, len(peaks.points)))
+
+    def heaviest(self, count: int) -> np.ndarray:
+        return np.argsort(-self.peaks.log_masses)[:count]
+
+    def is_known(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Whether each point is near a peak, and as high as that peak would have it."""
+        distances, tops = squares(points, *self._posterior[:2]), self.peaks.heights[:, None]
+        is_explained = np.abs(heights - tops + distances / 2) < 1 + 8 * self._epsilon * np.abs(tops)
+        return np.any(is_explained & (distances < 2 * self._dimension + 4), axis=0)
+
+    def new_among(self, ends: Peaks) -> Peaks:
+        """The highest of each group of climbs that ended together, unless its peak is known."""
+        radius = 1 + self._dimension / 2
+        is_below = ends.heights < self.peaks.heights[:, None] + 1
+        is_left = ~np.any(is_below & (squares(ends.points, *self._posterior[:2]) < radius), axis=0)
+        is_left &= np.isfinite(ends.log_masses)
+        kept = []
+        for index in np.argsort(-ends.heights):
+            if is_left[index]:
+                kept.append(index)
+                inverse = np.linalg.inv(ends.factors[index])
+                is_left &= squares(ends.points, ends.points[index], inverse) > radius
+        new = ends.take(np.array(kept, int))
+        return new.take(np.argsort(-new.log_masses)[:_MAX_NEW_PEAKS])
+
+    def surprising(self, draws: Draws, count: int, *, are_blind: bool) -> Draws:
+        """Up to `count` draws that rank highest above what the peaks predict.
+
+        Ranks allow for tails of any weight. A mode may be elliptical in the coordinates or in the
+        parameters, so both are tried. Draws that owe nothing to one peak `are_blind`, and count
+        as hits.
+        """
+        rows, predictors = [], self.heaviest(_MAX_PREDICTORS)
+        for bells, places, found in (
+            (self._posterior, draws.points, draws.heights),
+            (self._likelihood, draws.values, draws.log_likelihood),
+        ):
+            predicted, owners = bells.predict(places, predictors)
+            shortfalls, number = _ranks(predicted) - _ranks(found), -(-count // 2)
+            is_few = len(found) <= number
+            rows.append(
+                np.arange(len(found)) if is_few else shortfalls.argpartition(number)[:number]
+            )
+        if are_blind and len(predictors):
+            self.hits += np.bincount(owners, minlength=len(self.hits))
+        return draws.take(np.union1d(*rows))
