@@ -81,7 +81,11 @@ def test_separate_narrow_modes(posterior):
     temperatures = [record.temperature for record in posterior.history]
     assert temperatures == sorted(temperatures)
     assert temperatures[0] < 0.01 < temperatures[-1] == 1
-    assert posterior.num_simulations == 4000 * (len(temperatures) - 1) + 8000
+    annealing = 4000 * (len(temperatures) - 1) + 8000
+    assert sum(record.num_simulations for record in posterior.history) == annealing
+    # The rest are the search's.
+    assert annealing < posterior.num_simulations < 1.2 * annealing
+    assert posterior.diagnostics["modes_added"] == 0
 
 
 @pytest.mark.slow
@@ -110,6 +114,20 @@ def test_likelihood_that_is_zero_on_most_of_the_prior():
     assert_mean(tail, tail.particles["x"][:, 0], 3 * stats.truncnorm.mean(3, np.inf))
 
 
+@pytest.mark.parametrize("level", [-1e30, -1e10, float(np.finfo(np.float32).min), -700.0])
+def test_a_plateau_on_nearly_all_the_prior_acts_as_zero(level):
+    height, edge = 2 * stats.norm.logpdf(0, 0, 1e4), 3 * stats.norm.isf(1e-4)
+    tail = run(peaks(1e4, edge=edge, beyond=level, offset=-height))
+    assert_evidence(tail, np.log(1e-4))
+    assert_same_draws(tail, run(peaks(1e4, edge=edge, beyond=-np.inf, offset=-height)))
+
+
+def test_a_low_constant_may_be_the_likelihood_or_stand_for_zero():
+    with pytest.warns(jabc.JabcWarning, match="-700 at every draw, so this is only the prior"):
+        flat = run(peaks(edge=np.inf, beyond=-700.0))
+    assert_evidence(flat, -700, bias=1e-3)
+
+
 def test_nan_is_counted_and_reported():
     with pytest.warns(jabc.JabcWarning, match="log-likelihood was NaN in"):
         half = run(peaks(edge=0.0, beyond=np.nan))
@@ -125,7 +143,12 @@ def test_large_constant_in_float32_is_reported():
 
 @pytest.mark.parametrize(
     ("edge", "beyond", "cause"),
-    [(np.inf, np.nan, "NaN at all"), (np.inf, -np.inf, "-inf or NaN"), (-5.0, np.inf, r"\+inf")],
+    [
+        (np.inf, np.nan, "NaN at all"),
+        (np.inf, -np.inf, "-inf or NaN"),
+        (np.inf, -1e30, r"-1e\+30 at every draw"),
+        (-5.0, np.inf, r"\+inf"),
+    ],
 )
 def test_impossible_values_are_errors(edge, beyond, cause):
     with pytest.raises(jabc.JabcError, match=cause):
@@ -196,8 +219,84 @@ def test_repeats_that_each_found_another_equal_mode_are_reported():
 
 def test_a_proposal_far_too_wide_is_reported():
     with pytest.warns(jabc.JabcWarning) as caught:
-        run(start=clouds(2, [50, 50]), max_simulations=4000)
+        wide = run(start=clouds(2, [50, 50]), max_simulations=4000)
+    assert abs(wide.log_evidence - np.log(masses().sum())) < 2 * wide.log_evidence_error
     assert any("tail is too heavy" in str(each.message) for each in caught)
+
+
+def one_mode_given(**options):
+    """The other mode, with most of the mass, is far too narrow for any draw to hit."""
+    return run(peaks(1e-3), start=clouds(1e-3, [50]), **options)
+
+
+@pytest.fixture(scope="module")
+def mended():
+    return one_mode_given()
+
+
+def test_a_mode_that_the_sample_lacks_is_found_and_added(mended):
+    assert_both_modes(mended, masses(1e-3))
+    assert mended.diagnostics["modes_added"] == 1
+    assert "Note: A search found modes" in str(mended)
+
+
+def test_a_search_keeps_to_the_budget_and_resumes_to_the_same_bits(mended, tmp_path):
+    sizes = [record.num_simulations for record in mended.history]
+    first = sum(sizes[: sizes.index(8000) + 1])
+    # Before the first search, within it, after the repair, and within the second search.
+    for budget in (first, first + 4200, first + sizes[sizes.index(8000) + 1], sum(sizes) + 100):
+        with pytest.warns(jabc.JabcWarning) as caught:
+            cut = one_mode_given(max_simulations=budget, checkpoint=tmp_path / "run")
+        assert "run is unfinished" in str(caught[0].message)
+        assert cut.stop_reason == "max_simulations"
+        assert cut.num_simulations <= budget
+        assert cut.log_evidence_error >= 1
+    for _ in range(2):
+        resumed = one_mode_given(checkpoint=tmp_path / "run")
+        assert_same_draws(resumed, mended)
+        assert resumed.num_simulations == mended.num_simulations
+        assert resumed.diagnostics == mended.diagnostics
+
+
+def test_every_call_of_a_likelihood_without_a_gradient_is_counted():
+    sizes = []
+
+    def in_numpy(x):
+        sizes.append(len(x))
+        terms = stats.norm.logpdf(np.asarray(x)[:, None], CENTRES, 1e-3).sum(axis=2)
+        return special.logsumexp(terms, b=[0.2, 0.8], axis=1).astype(x.dtype)
+
+    def log_likelihood(params):
+        result = jax.ShapeDtypeStruct((), jnp.float32)
+        return jax.pure_callback(in_numpy, result, params["x"], vmap_method="expand_dims")
+
+    found = run(log_likelihood, start=clouds(1e-3, [50]))
+    assert_both_modes(found, masses(1e-3))
+    assert found.num_simulations == sum(sizes)
+
+
+@pytest.mark.slow
+def test_more_modes_than_components_are_reported():
+    def log_likelihood(params):
+        return jnp.sum(dist.Normal(0, 0.002).log_prob((params["x"] + 0.5) % 1 - 0.5))
+
+    start = [{"x": np.random.default_rng(0).normal(0, 0.002, (50, 2))}]
+    with pytest.warns(jabc.JabcWarning) as caught:
+        lattice = run(log_likelihood, start=start)
+    assert any("The sample lacks about" in str(each.message) for each in caught)
+    # The likelihood's mean over any cell is one.
+    assert abs(lattice.log_evidence) < 2 * lattice.log_evidence_error
+
+
+@pytest.mark.slow
+def test_a_narrow_mode_in_twenty_dimensions():
+    def log_likelihood(params):
+        broad = np.log(0.3) + dist.Normal(-4, 1).log_prob(params["x"]).sum()
+        return jnp.logaddexp(broad, np.log(0.7) + dist.Normal(4, 0.5).log_prob(params["x"]).sum())
+
+    both = jabc.aais(KEY, {"x": dist.Uniform(np.full(20, -10.0), 10.0)}, log_likelihood)
+    assert_evidence(both, -20 * np.log(20))
+    assert_mean(both, both.particles["x"][:, 0] > 0, 0.7)
 
 
 def test_a_spent_budget_is_no_posterior_and_resumes_to_the_same_bits(posterior, tmp_path):
@@ -238,6 +337,7 @@ def test_format_1_still_resumes(tmp_path):
         resumed = run(checkpoint=path)
     np.testing.assert_array_equal(resumed.history[0].particles["x"], stored[0].particles["x"])
     assert_both_modes(resumed, masses())
+    assert resumed.num_simulations == sum(record.num_simulations for record in resumed.history)
 
 
 def test_start_is_not_called_again_on_resuming(tmp_path):
@@ -270,6 +370,11 @@ def test_interrupt_and_progress(monkeypatch, capsys):
 @pytest.mark.slow
 def test_devices_and_batch_size_change_no_draw(posterior):
     assert_same_draws(run(batch_size=1536, devices=jax.devices()), posterior)
+
+
+@pytest.mark.slow
+def test_devices_change_no_draw_of_a_mended_run(mended):
+    assert_same_draws(one_mode_given(batch_size=1536, devices=jax.devices()), mended)
 
 
 def test_history_plot_shows_the_temperature(posterior):

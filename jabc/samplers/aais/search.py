@@ -24,6 +24,8 @@ _FEWEST_CLIMBS, _MOST_CLIMBS = 24, 96
 # A basin is weighed if its peak is so much higher than a proposal gives it credit for.
 _SUSPECT_RATIO = 20
 _NUM_TAILS = 4
+# Rates of hits differ by powers of ten between modes, so even this many is near the limit of sight.
+_FEW_HITS, _SEVERAL_MODES = 30, 4
 
 
 class Terrain(NamedTuple):
@@ -102,13 +104,14 @@ class Search:
 
     @property
     def elusive_share(self) -> float:
-        """The share of the modes that blind draws hardly ever hit, if there are several.
+        """The share of the modes that blind draws seldom hit, if there are several modes.
 
         As in Good and Turing's estimate, about as much may lie in modes that none has hit.
         """
-        shares = special.softmax(np.append(self.atlas.peaks.log_masses, -np.inf))[:-1]
-        is_elusive = (shares > LEAST_BASIN) & (self.atlas.hits <= 2)
-        return float(shares[is_elusive].sum()) if is_elusive.sum() >= 2 else 0.0
+        log_masses = self.atlas.peaks.log_masses
+        shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
+        is_several = np.sum(shares > LEAST_BASIN) >= _SEVERAL_MODES
+        return float(shares[self.atlas.hits <= _FEW_HITS].sum()) if is_several else 0.0
 
     def run(self, earlier: np.ndarray) -> None:
         """`earlier` (n, d) are the peaks that an earlier sample lacked."""

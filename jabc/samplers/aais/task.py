@@ -24,8 +24,8 @@ from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
 from jabc.samplers.aais import algorithm, start, verdict
-from jabc.samplers.aais.reporter import AaisReporter, disagreement
 from jabc.samplers.aais.atlas import Draws
+from jabc.samplers.aais.reporter import AaisReporter, disagreement
 from jabc.samplers.aais.search import Search, Terrain
 from jabc.samplers.aais.settings import Settings
 
@@ -140,6 +140,8 @@ class Searching:
         self._has_start, self._chunk = has_start, min(_CHUNK, batch_size)
         self._max_seconds, self._deadline = max_seconds, math.inf
         self._real = np.dtype(jnp.result_type(float))
+        # The run before its last update.
+        self._filled: SearchedRun | None = None
         # Of the search under way.
         self._search: Search | None = None
         self._num_calls, self._max_calls = 0, math.inf
@@ -153,7 +155,6 @@ class Searching:
                 (_log_ratios, self._comparison(run, points, np.zeros(0))),
             ]
         )
-        self._filled = run
         if saved is None:
             return SearchedRun(run, points)
         return SearchedRun(run, saved.state[SEEDS], int(saved.state[_REPAIRS]))
@@ -174,13 +175,14 @@ class Searching:
             return run if spent.args == ("seconds",) else None
 
     def update(self, run: SearchedRun) -> SearchedRun:
-        self._filled = run.run
+        self._filled = run
         return dataclasses.replace(run, run=self._generations.update(run.run))
 
     def contents(self, run: SearchedRun) -> Contents:
-        # As ever, a finished run is saved as it was before its last update.
-        inner = self._filled if run.run.stop_reason == "adapted" else run.run
-        contents = self._generations.contents(inner)
+        # A checkpoint needs draws to check a model by, so what followed the last ones is done again.
+        if run.run.stop_reason == "adapted" or not run.run.tally.used:
+            run = self._filled or run
+        contents = self._generations.contents(run.run)
         own = {SEEDS: run.seeds, _REPAIRS: np.array(run.num_repairs)}
         return contents._replace(state=contents.state | own)
 

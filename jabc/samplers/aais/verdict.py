@@ -1,4 +1,4 @@
-"""What a search means for a result: its note, its warnings, and the error that can be vouched for."""
+"""What a search means for a result: a note, warnings, and an error that can be vouched for."""
 
 import dataclasses
 import math
@@ -13,7 +13,7 @@ from jabc.samplers.aais.search import LEAST_TAILS
 
 # The least error of a log evidence that may lack modes of unknown mass.
 _UNVOUCHED_ERROR = 1.0
-_ELUSIVE_SHARE = 0.1
+_ELUSIVE_SHARE = 0.12
 
 
 class Findings(NamedTuple):
@@ -64,9 +64,10 @@ def judged(posterior: Posterior, findings: Findings | None, num_seeds: int, cure
         elif elusive > _ELUSIVE_SHARE:
             errors.append(_UNVOUCHED_ERROR)
             warnings.append(
-                f"Modes that hold {elusive:.0%} of the posterior are so narrow that the search found"
-                " them only by luck. The sample probably lacks others like them, and the evidence is"
-                " then too low. Narrow the prior, or raise num_particles, which lengthens the search."
+                f"Modes that hold {elusive:.0%} of the posterior are so narrow that the search"
+                " found them only by luck. The sample probably lacks others like them, and the"
+                " evidence is then too low. Narrow the prior, or raise num_particles, which"
+                " lengthens the search."
             )
         if rise > LEAST_TAILS:
             warnings.append(
