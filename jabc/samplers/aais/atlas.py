@@ -62,6 +62,7 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 class Atlas:
     def __init__(self, dimension: int, num_values: int, epsilon: float) -> None:
         self._dimension, self._epsilon = dimension, epsilon
+        self._radius = 1 + dimension / 2
         points, none = np.zeros((0, dimension)), np.zeros(0)
         self.peaks = Peaks(points, none, np.zeros((0, dimension, dimension)))
         # Of the posterior in the coordinates, and of the likelihood in the parameters themselves.
@@ -83,6 +84,10 @@ class Atlas:
     def heaviest(self, count: int) -> np.ndarray:
         return np.argsort(-self.peaks.log_masses)[:count]
 
+    def are_near(self, points: np.ndarray) -> np.ndarray:
+        """(peaks, points): whether they are as good as the same place."""
+        return squares(points, *self._posterior[:2]) < self._radius
+
     def is_known(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """Whether each point is near a peak, and as high as that peak would have it."""
         distances, tops = squares(points, *self._posterior[:2]), self.peaks.heights[:, None]
@@ -91,16 +96,15 @@ class Atlas:
 
     def new_among(self, ends: Peaks) -> Peaks:
         """The highest of each group of climbs that ended together, unless its peak is known."""
-        radius = 1 + self._dimension / 2
         is_below = ends.heights < self.peaks.heights[:, None] + 1
-        is_left = ~np.any(is_below & (squares(ends.points, *self._posterior[:2]) < radius), axis=0)
+        is_left = ~np.any(is_below & self.are_near(ends.points), axis=0)
         is_left &= np.isfinite(ends.log_masses)
         kept = []
         for index in np.argsort(-ends.heights):
             if is_left[index]:
                 kept.append(index)
                 inverse = np.linalg.inv(ends.factors[index])
-                is_left &= squares(ends.points, ends.points[index], inverse) > radius
+                is_left &= squares(ends.points, ends.points[index], inverse) > self._radius
         new = ends.take(np.array(kept, int))
         return new.take(np.argsort(-new.log_masses)[:_MAX_NEW_PEAKS])
 

@@ -102,16 +102,16 @@ class Search:
             if gap.log_masses[columns].max() > total + np.log(gap.least_share)
         ]
 
-    @property
-    def elusive_share(self) -> float:
-        """The share of the modes that blind draws seldom hit, if there are several modes.
+    def elusive_share(self, lost: np.ndarray) -> float:
+        """The share of the `lost` modes that blind draws seldom hit, if there are several modes.
 
         As in Good and Turing's estimate, about as much may lie in modes that none has hit.
         """
         log_masses = self.atlas.peaks.log_masses
         shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
         is_several = np.sum(shares > LEAST_BASIN) >= _SEVERAL_MODES
-        return float(shares[self.atlas.hits <= _FEW_HITS].sum()) if is_several else 0.0
+        is_elusive = self.atlas.are_near(lost).any(axis=1) & (self.atlas.hits <= _FEW_HITS)
+        return float(shares[is_elusive].sum()) if is_several else 0.0
 
     def run(self, earlier: np.ndarray) -> None:
         """`earlier` (n, d) are the peaks that an earlier sample lacked."""
@@ -135,9 +135,9 @@ class Search:
             num_new = self._explore(starts)
             if any(id(gap) not in known for gap in self.weighty_gaps):
                 last_find = wave
-            quiet = wave - last_find
-            # Unknown peaks of no weight may have hidden others from the first wave.
-            if quiet >= (np.clip(last_find, 2, 5) if last_find else 1 + bool(num_new)):
+            # A few new peaks may have hidden others from this wave. Many are just a ridge.
+            least_quiet = np.clip(last_find, 2, 5) if last_find else 1 + (0 < num_new <= 8)
+            if wave - last_find >= least_quiet:
                 self.is_saturated = True
                 break
         self.has_climbed = True

@@ -179,7 +179,7 @@ class Searching:
         return dataclasses.replace(run, run=self._generations.update(run.run))
 
     def contents(self, run: SearchedRun) -> Contents:
-        # A checkpoint needs draws to check a model by, so what followed the last ones is done again.
+        # A checkpoint needs draws to check a model by, so what followed the last is done again.
         if run.run.stop_reason == "adapted" or not run.run.tally.used:
             run = self._filled or run
         contents = self._generations.contents(run.run)
@@ -190,7 +190,7 @@ class Searching:
         posterior = self._generations.conclude(run.run, run.run.stop_reason or reason)
         findings = run.findings
         if findings is None and self._search is not None:
-            findings = self._findings(self._search, is_complete=False)
+            findings = self._findings(self._search, run.seeds, is_complete=False)
         return verdict.judged(posterior, findings, len(run.seeds), self._reporter.cure)
 
     def show(self, run: SearchedRun, bar: ProgressBar) -> None:
@@ -202,10 +202,12 @@ class Searching:
     def release(self) -> int:
         return self._generations.release() + self._num_calls
 
-    def _findings(self, search: Search, *, is_complete: bool) -> verdict.Findings:
+    def _findings(
+        self, search: Search, seeds: np.ndarray, *, is_complete: bool
+    ) -> verdict.Findings:
         return verdict.Findings(
             num_calls=self._num_calls,
-            elusive_share=search.elusive_share,
+            elusive_share=search.elusive_share(seeds),
             log_total=float(search.log_total),
             has_climbed=search.has_climbed,
             is_saturated=search.is_saturated,
@@ -244,7 +246,7 @@ class Searching:
         # Threads only slow down such small matrices.
         with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
             search.run(run.seeds)
-        gaps, findings = search.weighty_gaps, self._findings(search, is_complete=True)
+        gaps, findings = search.weighty_gaps, self._findings(search, run.seeds, is_complete=True)
         searched = dataclasses.replace(run, findings=findings)
         # Modes that outnumber the components would only push each other out.
         has_room = len(gaps) < settings.max_components * (1 if run.num_repairs else math.inf)

@@ -44,8 +44,7 @@ def judged(posterior: Posterior, findings: Findings | None, num_seeds: int, cure
         errors.append(_UNVOUCHED_ERROR)
     if findings is not None:
         rise = max(findings.log_total - posterior.log_evidence, 0)
-        # Where annealing lost no mode, small basins were evidently no obstacle.
-        elusive = findings.elusive_share if num_seeds and findings.is_complete else 0
+        elusive = findings.elusive_share if findings.is_complete else 0
         errors += [rise, elusive]
         if not findings.is_complete:
             warnings.append(
