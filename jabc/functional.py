@@ -374,6 +374,9 @@ def aais(
 ) -> Sampler:
     """`jabc.aais` without its driver; steps and keys are as for `pmc` here.
 
+    It only anneals. It makes no search for lost modes, so it can lack a narrow one and still give
+    a small error: check one data set of each kind with `jabc.aais`.
+
     Args:
         prior: A dict of NumPyro distributions, or a NumPyro model function without arguments.
         log_likelihood: After `init(key)` it takes `params` alone. After `init(key, observed)` it is

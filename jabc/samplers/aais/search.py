@@ -252,7 +252,7 @@ class Search:
         reached = self._terrain.log_proposals(tops).min(axis=1) + self._log_evidence
         is_suspect = (new.log_masses > least) & (new.heights > reached + np.log(_SUSPECT_RATIO))
         for index in np.flatnonzero(is_suspect):
-            self._weigh(first + index, LEAST_BASIN)
+            self._weigh(first + int(index), LEAST_BASIN)
         return len(new.points)
 
     def _weigh(self, index: int, least_share: float) -> None:

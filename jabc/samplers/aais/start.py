@@ -156,7 +156,7 @@ def reopen(
         for slot, gap in zip(np.argsort(masses[repeat], kind="stable"), own, strict=False):
             mass = np.exp(min(gap.log_masses[repeat] - log_total, 0))
             if masses[repeat, slot] < mass:
-                upper = np.linalg.qr(gap.factor.T, mode="r")
+                upper = np.linalg.qr(gap.factor.T).R
                 factor = upper.T * np.sign(np.diag(upper))
                 masses[repeat, slot], means[repeat, slot] = max(mass, _LEAST_SEED_MASS), gap.point
                 factors[repeat, slot] = factor

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import time
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -166,7 +166,7 @@ class Searching:
         self._deadline = min(self._deadline, time.monotonic() + self._max_seconds)
         if not run.is_search_due:
             further = self._generations.simulate(run.run, max_simulations, seconds)
-            return further and dataclasses.replace(run, run=further)
+            return None if further is None else dataclasses.replace(run, run=further)
         self._max_calls = max_simulations
         try:
             return self._searched(run)
@@ -215,7 +215,7 @@ class Searching:
         )
 
     def _searched(self, run: SearchedRun) -> SearchedRun:
-        state, settings = run.run.state, self._settings
+        state, settings = cast(algorithm.State, run.run.state), self._settings
         estimate = self._reporter.sample(state)[1]
         if not np.isfinite(estimate.log_evidence):
             return dataclasses.replace(run, findings=verdict.Findings())
@@ -249,7 +249,7 @@ class Searching:
         gaps, findings = search.weighty_gaps, self._findings(search, run.seeds, is_complete=True)
         searched = dataclasses.replace(run, findings=findings)
         # Modes that outnumber the components would only push each other out.
-        has_room = len(gaps) < settings.max_components * (1 if run.num_repairs else math.inf)
+        has_room = not run.num_repairs or len(gaps) < settings.max_components
         if gaps and has_room and run.num_repairs < _MAX_REPAIRS:
             reopened = start.reopen(settings, state, gaps, estimate, findings.log_total)
             searched = SearchedRun(

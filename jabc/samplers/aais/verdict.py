@@ -72,7 +72,7 @@ def judged(posterior: Posterior, findings: Findings | None, num_seeds: int, cure
             warnings.append(
                 f"The sample lacks about {-math.expm1(-rise):.0%} of the posterior, in modes or"
                 " tails that a search found but the mixtures do not hold. The log evidence is too"
-                f" low by about {rise:.2f}, or more. {cure}"
+                f" low by about {rise:.2f}, or more." + f" {cure}" * findings.is_complete
             )
     if num_seeds:
         notes.append(
