@@ -109,7 +109,8 @@ class Search:
         """
         log_masses = self.atlas.peaks.log_masses
         shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
-        is_several = np.sum(shares > LEAST_BASIN) >= _SEVERAL_MODES
+        # Stairs give one mode many peaks, so the count of lost modes must bear them out.
+        is_several = min(np.sum(shares > LEAST_BASIN), len(lost) + 1) >= _SEVERAL_MODES
         is_elusive = self.atlas.are_near(lost).any(axis=1) & (self.atlas.hits <= _FEW_HITS)
         return float(shares[is_elusive].sum()) if is_several else 0.0
 
