@@ -57,6 +57,8 @@ class Plan(NamedTuple):
     exact_draws: int = 0
     # Gives what looks at the residuals after each generation.
     review: Callable[[Job, Setup], Review] | None = None
+    # Given any saved contents too, it may wrap the task and the run in others for the driver.
+    supervise: Callable[[Generations, Run, Any], tuple[Any, Any]] = lambda task, run, _: (task, run)
 
 
 def launch(
@@ -126,7 +128,7 @@ def launch(
             else:
                 run = dataclasses.replace(run, state=plan.start(job, run.state))
             run = run.charged(spent) if spent else run
-            posterior = Driver(task, run, budget, bar, checkpoint).sample()
+            posterior = Driver(*plan.supervise(task, run, saved), budget, bar, checkpoint).sample()
     posterior = from_prior.completed(posterior, problem.prior)
     posterior = annotated(posterior, **setup.findings())
     warn_of_weak_result(posterior, setup.signature)
