@@ -7,7 +7,7 @@ import numpy as np
 
 ABC = ("pmc", "smc")
 SIMULATING = (*ABC, "infer")
-FAMILIES = ("summaries",)
+FAMILIES = ("summaries", "learned")
 
 _known = {}
 

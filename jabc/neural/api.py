@@ -1,5 +1,6 @@
 """`infer`: the rounds of simulation and training, and the result."""
 
+import functools
 import math
 from typing import Any
 
@@ -16,18 +17,21 @@ from jabc._util.arguments import (
 )
 from jabc._util.errors import JabcError, warn
 from jabc.backends import simulations
+from jabc.backends.host.simulator import HostSimulator
 from jabc.backends.simulations import Tabulator
-from jabc.core.model import Model, problem_of
-from jabc.core.prior import Prior
+from jabc.core import tracing
+from jabc.core.model import Model, Problem, problem_of
 from jabc.learned.adjusting import is_possible
-from jabc.neural import checks, estimators, particles
+from jabc.neural import checks, estimators, local, particles
+from jabc.neural.accuracy import Errors, Statistics
 from jabc.neural.estimators import Embedding, NeuralLikelihood, NeuralPosterior
-from jabc.neural.particles import Draws
+from jabc.neural.particles import Draws, Estimate
 from jabc.neural.proposal import Region, Round, TrainingSet, generator
+from jabc.neural.refining import refined
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
-from jabc.results.wording import Caution, cautions
+from jabc.results.wording import Caution, annotated, cautions
 
 _MAX_FEATURES, _MAX_DIMENSION = 4096, 64
 _FEWEST_TO_TRAIN, _ROWS_PER_PARAMETER = 400, 40
@@ -35,7 +39,6 @@ _MAX_TRUNCATIONS, _FEW_PARAMETERS = 6, 5
 # A round that narrows the region by less than this is not worth another.
 _NARROWING = 1.5
 _RECORD_SIZE = 1000
-_NEGLIGIBLE = 1e-3
 
 
 @standard_promotion()
@@ -57,7 +60,8 @@ def infer(
         progress: Whether to show a progress bar, as for `pmc`.
 
     Returns:
-        A `Posterior`, without an evidence. Its ESS does not measure the networks' error.
+        A `Posterior`, without an evidence. `diagnostics["learning_error"]` estimates the largest
+        error of any mean (in posterior sds) or sd (relative). Its ESS does not measure that.
 
     Example:
         >>> import jax, jabc
@@ -76,18 +80,25 @@ def infer(
         )
     require_room_for_features(budget, tabulator.arrangement.size)
     with ProgressBar(progress) as bar:
-        posterior = _Run(key, problem.prior, tabulator, budget, bar).complete()
+        posterior = _Run(key, problem, tabulator, budget, bar).complete()
     for message in cautions(posterior):
         warn(message, Caution)
     return posterior
+
+
+def _is_deterministic(problem: Problem) -> bool:
+    if isinstance(problem.simulator, HostSimulator):
+        return problem.simulator.deterministic
+    return tracing.trace(problem)[1].deterministic
 
 
 class _Run:
     """One call of `infer`, with its rounds so far."""
 
     def __init__(
-        self, key: Array, prior: Prior, tabulator: Tabulator, budget: int, bar: ProgressBar
+        self, key: Array, problem: Problem, tabulator: Tabulator, budget: int, bar: ProgressBar
     ) -> None:
+        prior, self._is_deterministic = problem.prior, _is_deterministic(problem)
         self._key, self._prior, self._tabulator, self._bar = key, prior, tabulator, bar
         self._observed, self._budget, self._rng = tabulator.observed, budget, generator(key)
         self._embeddings = Embedding.choices(tabulator.arrangement)
@@ -95,6 +106,7 @@ class _Run:
         self._rounds: list[Round] = []
         self._history: list[GenerationRecord] = []
         self._doubts: list[str] = []
+        self._notes: list[str] = []
         # The last round's simulations and rough estimate, from which Ctrl-C makes a result.
         self._latest: tuple[TrainingSet, NeuralPosterior] | None = None
 
@@ -107,6 +119,10 @@ class _Run:
             table = self._simulate_all()
             if draws := particles.matches(table, self._observed):
                 return self._result(draws, "exact_match", {})
+            if self._has_no_solution():
+                self._doubts.append(checks.NO_SOLUTION)
+                draws = particles.closest(table, self._observed)
+                return self._result(draws, "max_simulations", {})
             return self._learn(table) if self._can_train(table) else self._fall_back(table)
         except KeyboardInterrupt:
             if self._latest is None:
@@ -116,14 +132,28 @@ class _Run:
             return self._result(draws, "interrupted", {})
 
     def _check_reach(self, table: TrainingSet, embedding: Embedding) -> None:
-        """Note if the observed data lie outside the first round's data or the latest embedded."""
-        first = self._rounds[0].features[self._rounds[0].is_good]
-        latest = embedding(table.features[-checks.MAX_ROWS :])
-        is_new = len(self._rounds) > 1 or embedding.has_statistics
-        if checks.is_outside(first, self._observed) or (
-            is_new and checks.is_outside(latest, embedding(self._observed[None])[0])
+        """Warn if no simulations come near the observed data; note if only the later ones do."""
+        observed, latest = self._observed, table.features[-checks.MAX_ROWS :]
+        is_outside = self._is_rare
+        if len(self._rounds) > 1 and (is_outside or not embedding.has_statistics):
+            is_outside = checks.is_outside(latest, observed)
+        if is_outside or (
+            embedding.has_statistics
+            and checks.is_outside(embedding(latest), embedding(observed[None])[0])
         ):
             self._doubts.append(checks.OUTSIDE)
+        elif self._is_rare:
+            self._notes.append(checks.RARE)
+
+    def _has_no_solution(self) -> bool:
+        """Whether a simulator without noise misses the data, where networks would only guess."""
+        return self._is_deterministic and self._is_rare
+
+    @functools.cached_property
+    def _is_rare(self) -> bool:
+        """Whether the observed data lie outside those of the whole prior."""
+        first = self._rounds[0]
+        return checks.is_outside(first.features[first.is_good], self._observed)
 
     def _can_train(self, table: TrainingSet) -> bool:
         return len(table.features) >= self._fewest and self._prior.dimension <= _MAX_DIMENSION
@@ -139,13 +169,17 @@ class _Run:
             if is_last or not self._left:
                 return table
             narrower = region
-            if self._can_train(table):
+            if self._has_no_solution():
+                is_last = True
+                self._record(table.coordinates[:_RECORD_SIZE])
+            elif self._can_train(table):
                 self._show("aiming")
                 choices = self._embeddings if self._latest is None else [self._latest[1].embedding]
                 self._latest = table, NeuralPosterior.best_of(self._rng, table, choices)
                 posterior = self._latest[1].given(self._observed[None])
-                narrower = Region.around(keys[2], self._prior, posterior)
-                self._record(posterior.sample(self._rng, _RECORD_SIZE)[0])
+                self._record(sample := posterior.sample(self._rng, _RECORD_SIZE)[0])
+                if not checks.is_near_resolution(sample):
+                    narrower = Region.around(keys[2], self._prior, posterior) or region
                 is_last = narrower.mass * _NARROWING > region.mass
             else:
                 self._record(table.coordinates[:_RECORD_SIZE])
@@ -174,24 +208,30 @@ class _Run:
         npe, nle = estimators.side_by_side(
             [
                 lambda: NeuralPosterior.of(first, table, embedding, estimators.FINAL_STEPS),
-                lambda: NeuralLikelihood.of(second, table),
+                lambda: NeuralLikelihood.of(second, table, estimators.FINAL_STEPS),
             ]
         )
-        contrasts = particles.Contrasts.of(rng, region, table, npe, nle)
-        powers, draws = contrasts.best_powers(), None
-        if table.boundary_share > _NEGLIGIBLE:
-            powers = particles.UNBLENDED
-        if powers is not particles.UNBLENDED:
-            draws = particles.reweighted(rng, region, npe, nle, powers, self._observed)
-        draws = draws or particles.adjusted(rng, table, npe, self._observed)
-        self._doubts += checks.doubts(region, draws, contrasts, powers)
-        coverage = 1 - contrasts.miss_rate(powers, checks.LEVEL) if len(contrasts.terms) else None
-        findings = {
-            "learned_from": str(embedding),
-            "powers": {"direct": float(powers[0]), "likelihood": float(powers[1])},
-            "coverage_of_90": coverage,
-        }
-        return self._result(draws, "max_simulations", findings)
+        estimate = Estimate.blended(rng, region, table, npe, nle)
+        draws = estimate.draws(rng, self._observed)
+        self._show("checking")
+        return self._checked(estimate, draws)
+
+    def _checked(self, estimate: Estimate, draws: Draws) -> Posterior:
+        """Measure the learning's error, and mend the result where that is possible."""
+        rng, observed = self._rng.spawn(1)[0], self._observed
+        if self._is_deterministic and checks.has_collapsed(draws, self._rounds[0].coordinates):
+            # Errors in posterior sds mean nothing where the exact posterior has no width.
+            self._doubts = [checks.NO_NOISE]
+            return self._result(draws, "max_simulations", _findings(estimate))
+        # Without the region's bounds, so that a mode which the truncation lost comes back.
+        everything = TrainingSet.of(self._rounds, Region(self._prior))
+        if nearest := local.correction(everything, draws, observed):
+            self._notes.append(checks.OVERRULED)
+            errors = Statistics(rng, self._prior, nearest).sampling_error
+            return self._result(nearest, "max_simulations", _findings(estimate, errors))
+        found = refined(rng, estimate, draws, observed)
+        self._doubts += checks.doubts(found)
+        return self._result(found.draws, "max_simulations", _findings(found.estimate, found.errors))
 
     def _fall_back(self, table: TrainingSet) -> Posterior:
         """Use rejection with linear fits, where no network can be trained."""
@@ -202,9 +242,14 @@ class _Run:
             else f"{len(table.features):,} usable simulations are fewer than the {self._fewest:,}"
             " that training needs"
         )
+        cure = (
+            "Infer fewer parameters, and draw the others inside the simulator."
+            if self._prior.dimension > _MAX_DIMENSION
+            else "Raise max_simulations."
+        )
         self._doubts.append(
-            f"{cause}, so this is rejection with a linear summary and adjustment. It is rough,"
-            " and probably too wide."
+            f"{cause}, so this is rejection with a linear summary and adjustment. It is rough:"
+            f" probably too wide, and perhaps displaced. {cure}"
         )
         # Statistics lose the order of the numbers, which matters if each has its own parameter.
         embedding = self._embeddings[0 if self._prior.dimension > _FEW_PARAMETERS else -1]
@@ -240,7 +285,7 @@ class _Run:
             shares = draws.weights / draws.weights.sum()
             self._record(self._rng.choice(draws.coordinates, _RECORD_SIZE, p=shares))
         findings |= {"particles": draws.kind, "regions": [r.region.mass for r in self._rounds]}
-        return Posterior(
+        posterior = Posterior(
             self._particles(draws.coordinates),
             draws.weights,
             tolerance=0.0 if reason == "exact_match" else None,
@@ -253,5 +298,19 @@ class _Run:
                 "max_simulations": self._budget,
                 "dtype": jnp.result_type(float).name,
             },
-            diagnostics=findings | ({"warnings": self._doubts} if self._doubts else {}),
+            diagnostics=findings,
         )
+        return annotated(posterior, notes=self._notes, warnings=self._doubts)
+
+
+def _findings(estimate: Estimate, errors: Errors | None = None) -> dict[str, Any]:
+    powers, contrasts = estimate.powers, estimate.contrasts
+    coverage = 1 - contrasts.miss_rate(powers, checks.LEVEL) if len(contrasts.terms) else None
+    found = {
+        "learned_from": str(estimate.npe.embedding),
+        "powers": {"direct": float(powers[0]), "likelihood": float(powers[1])},
+        "coverage_of_90": coverage,
+    }
+    if errors is not None:
+        found |= {"learning_error": errors.of_moments, "mode_share_error": errors.of_shares}
+    return found

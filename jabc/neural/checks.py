@@ -2,23 +2,49 @@
 
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
 
-from jabc.neural.particles import Contrasts, Draws
-from jabc.neural.proposal import Region
+from jabc.neural.particles import Draws
+from jabc.neural.refining import Assessed
 from jabc.numerics.networks.training import in_batches
 from jabc.numerics.networks.warp import Warp
+from jabc.numerics.statistics import quantile
 
 OUTSIDE = (
     "The observed data lie outside what the simulator produces: they are farther from the"
     " simulations than any simulation is from the others. The posterior is an extrapolation."
     " Check the data's units and order, the simulator and the prior."
 )
+RARE = (
+    "The observed data are unlike any that were simulated from the whole prior, though later rounds"
+    " reached them. If that is a surprise, check the data's units and the prior."
+)
+_ADD_NOISE = "Add the noise of the measurements to the simulator, or use pmc to find the best fit."
+NO_NOISE = (
+    "The simulator has no noise, so the data fix the parameters exactly. The spread shown is that"
+    f" of the learning, not the uncertainty of the data. {_ADD_NOISE}"
+)
+NO_SOLUTION = (
+    "The simulator has no noise, and no simulation reproduces the observed data. The particles are"
+    f" the closest simulations, and their spread is not the uncertainty of the data. {_ADD_NOISE}"
+)
+OVERRULED = (
+    "The simulations nearest the observed data contradict the networks, so the particles are those"
+    " simulations, after a linear adjustment."
+)
+_CAUSES = (
+    "independently trained networks disagree",
+    "the simulations nearest the observed data contradict the networks",
+)
+# A result counts as wrong from 0.3 sd, or 0.1 of a share. These errors make that likely.
+_LARGE_ERROR, _LARGE_SHARE_ERROR = 0.22, 0.07
 LEVEL = 0.9
 MAX_ROWS, _MAX_COLUMNS = 4000, 256
 _NEIGHBOUR, _FEWEST_ROWS = 2, 20
 # The least spread, in a standardised column's units, that a direction is taken to have.
 _RESOLUTION = 1e-3
+_FEWEST_FLOATS, _COLLAPSED = 256, 0.02
 
 
 def is_outside(features: np.ndarray, observed: np.ndarray) -> bool:
@@ -50,8 +76,43 @@ def is_outside(features: np.ndarray, observed: np.ndarray) -> bool:
     return bool(gaps[-1] > 1.2 * gaps[:-1].max() + 1e-6)
 
 
-def doubts(region: Region, draws: Draws, contrasts: Contrasts, powers: np.ndarray) -> Iterator[str]:
-    """Warnings of a posterior that reaches the region's edge, or that is overconfident."""
+def is_near_resolution(coordinates: np.ndarray) -> bool:
+    """Whether a sample is so thin in some direction that rounding would blur its region."""
+    centre, spread = coordinates.mean(axis=0), coordinates.std(axis=0)
+    steps = float(jnp.finfo(jnp.result_type(float)).eps) * (np.abs(centre) + spread) + 1e-300
+    widths = np.linalg.svd((coordinates - centre) / steps, compute_uv=False)
+    return bool(widths[-1] < _FEWEST_FLOATS * len(coordinates) ** 0.5)
+
+
+def has_collapsed(draws: Draws, from_prior: np.ndarray) -> bool:
+    """Whether some coordinate's draws lie in a few clumps, each tiny beside the prior's range."""
+
+    def usual_step(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        levels = np.linspace(0.02, 0.98, 25)
+        quantiles = quantile(points, weights, levels)
+        return np.median(np.diff(quantiles, axis=0), axis=0)
+
+    own = usual_step(draws.coordinates, draws.weights)
+    return bool(np.any(own < _COLLAPSED * usual_step(from_prior, np.ones(len(from_prior)))))
+
+
+def doubts(found: Assessed) -> Iterator[str]:
+    """Warnings of a large learning error, of reaching the region's edge, and of overconfidence."""
+    region, table, _, _, powers, contrasts = found.estimate
+    errors, draws = found.errors, found.draws
+    cure = "Raise max_simulations."
+    if table.features.shape[1] > 2 * region.prior.dimension:
+        cure = "Raise max_simulations, or summarise the data in fewer numbers."
+    if errors.of_moments > _LARGE_ERROR:
+        yield (
+            f"A mean or sd may be off by {errors.of_moments:.2f} posterior sds:"
+            f" {_CAUSES[found.bias.of_moments > found.scatter.of_moments]}. {cure}"
+        )
+    if errors.of_shares > _LARGE_SHARE_ERROR:
+        yield (
+            f"The posterior has separate modes, whose shares may be off by {errors.of_shares:.2f}:"
+            f" {_CAUSES[found.bias.of_shares > found.scatter.of_shares]}. {cure}"
+        )
     if region.mass < 0.5 and region.share_at_edge(draws.coordinates, draws.weights) > 0.05:
         yield (
             "The posterior reaches the edge of the region that the last round simulated, so a part"
@@ -63,6 +124,5 @@ def doubts(region: Region, draws: Draws, contrasts: Contrasts, powers: np.ndarra
         if missed > 1.3 * expected + 3.5 * (expected * LEVEL / count) ** 0.5:
             yield (
                 f"On held-out simulations the {LEVEL:.0%} region missed the truth {missed:.0%} of"
-                " the time, so the posterior is too narrow. Raise max_simulations, or give the"
-                " model a summary."
+                f" the time, so the posterior is too narrow. {cure}"
             )

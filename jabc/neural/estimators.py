@@ -16,7 +16,7 @@ from jabc._util.arguments import standard_promotion
 from jabc.core.measure import Arrangement
 from jabc.neural.proposal import TrainingSet
 from jabc.numerics.networks import conditional
-from jabc.numerics.networks.conditional import Conditional, Mixtures
+from jabc.numerics.networks.conditional import Conditional, Frame, Mixtures
 
 _SHORTEST, _MAX_COLUMNS, _NUM_LAGS = 16, 8, 5
 _LEVELS = np.array([0, 0.02, 0.06, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.94, 0.98, 1])
@@ -126,10 +126,24 @@ class NeuralPosterior(NamedTuple):
 
     @classmethod
     def of(
-        cls, rng: np.random.Generator, table: TrainingSet, embedding: Embedding, max_steps: int
+        cls,
+        rng: np.random.Generator,
+        table: TrainingSet,
+        embedding: Embedding,
+        max_steps: int,
+        frame: Frame | None = None,
     ) -> "NeuralPosterior":
         rows = embedding(table.features), table.coordinates, table.importance
-        return cls(embedding, conditional.fit(rng, *rows, table.is_held_out, max_steps=max_steps))
+        return cls(
+            embedding,
+            conditional.fit(rng, *rows, table.is_held_out, max_steps=max_steps, frame=frame),
+        )
+
+    def anew(
+        self, rng: np.random.Generator, table: TrainingSet, max_steps: int
+    ) -> "NeuralPosterior":
+        """Independent networks, in the same frame."""
+        return self.of(rng, table, self.embedding, max_steps, self.density.frame)
 
     @classmethod
     def best_of(
@@ -156,6 +170,10 @@ class NeuralPosterior(NamedTuple):
         """The posterior of each of n data sets, from their features (n, f)."""
         return self.density.mixtures(self.embedding(features))
 
+    def log_prob(self, coordinates: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """The log posterior (n, m) of n data sets' features (n, f), at coordinates (n, m, d)."""
+        return self.given(features).log_prob(coordinates)
+
 
 class NeuralLikelihood(NamedTuple):
     """A neural likelihood estimate: the density of the distinct features, given the parameters."""
@@ -166,7 +184,13 @@ class NeuralLikelihood(NamedTuple):
     density: Conditional
 
     @classmethod
-    def of(cls, rng: np.random.Generator, table: TrainingSet) -> "NeuralLikelihood | None":
+    def of(
+        cls,
+        rng: np.random.Generator,
+        table: TrainingSet,
+        max_steps: int,
+        frame: Frame | None = None,
+    ) -> "NeuralLikelihood | None":
         """Train the estimate, unless there are too many features or too many failures."""
         columns = distinct_columns(table.features)
         if len(columns) > _MAX_LIKELIHOOD_COLUMNS or table.failed_share > _MAX_FAILED_SHARE:
@@ -175,13 +199,24 @@ class NeuralLikelihood(NamedTuple):
         is_count = (targets == np.round(targets)).all(axis=0)
         targets = targets + is_count * rng.random(targets.shape)
         rows = table.coordinates, targets, np.ones(len(targets)), table.is_held_out
-        return cls(columns, is_count / 2, conditional.fit(rng, *rows, max_steps=FINAL_STEPS))
+        return cls(
+            columns, is_count / 2, conditional.fit(rng, *rows, max_steps=max_steps, frame=frame)
+        )
+
+    def anew(
+        self, rng: np.random.Generator, table: TrainingSet, max_steps: int
+    ) -> "NeuralLikelihood | None":
+        """Independent networks, in the same frame."""
+        return self.of(rng, table, max_steps, self.density.frame)
 
     def log_prob(self, coordinates: np.ndarray, features: np.ndarray) -> np.ndarray:
         """The log likelihood (n, m) of n data sets' features (n, f), at coordinates (n, m, d)."""
         _, size, dimension = coordinates.shape
         targets = np.repeat(features[:, self.columns] + self.offsets, size, axis=0)
         return self.density.log_prob(coordinates.reshape(-1, dimension), targets).reshape(-1, size)
+
+
+Estimator = NeuralPosterior | NeuralLikelihood
 
 
 def side_by_side(tasks: list[Callable[..., Any]]) -> list[Any]:

@@ -7,7 +7,7 @@ proper, so its optimum is the true posterior.
 """
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,7 +30,7 @@ _MAX_LOG_ODDS = 30.0
 # The likelihood-ratio test's threshold: χ² with two degrees of freedom exceeds it once in 250.
 _CHANCE_GAIN = 11.0
 NUM_PARTICLES = 20_000
-_FEWEST_MATCHES = 2000
+_FEWEST_MATCHES, _NUM_CLOSEST = 2000, 100
 _BATCH_SIZE, _MAX_BATCHES = 32_768, 24
 _KEPT_SHARE, _FEWEST_KEPT, _MOST_KEPT = 0.5, 10, 2000
 _REGRESSION = summaries.Regression(degree=1)
@@ -60,18 +60,18 @@ class Contrasts(NamedTuple):
         # Thinned to equal weights.
         importance = table.importance[held_out]
         held_out = held_out[rng.random(len(held_out)) * np.quantile(importance, 0.9) <= importance]
-        parts = []
-        for rows in np.array_split(held_out, len(held_out) // 1024 + 1):
-            mixtures = npe.given(table.features[rows])
-            others = mixtures.sample(rng, _NUM_CONTRASTS)
-            points = np.hstack([table.coordinates[rows, None], others])
-            parts.append(_log_ratios(region, mixtures, nle, points, table.features[rows]))
-        terms = np.concatenate(parts)
+        blocks = np.array_split(held_out, len(held_out) // 1024 + 1)
+        parts = [candidates(rng, region, table.take(rows), npe, nle)[1] for rows in blocks]
+        return cls.from_terms(np.concatenate(parts))[0]
+
+    @classmethod
+    def from_terms(cls, terms: np.ndarray) -> tuple["Contrasts", np.ndarray]:
+        """The contrasts, and which rows they keep: those with the truth and a rival possible."""
         is_possible = np.isfinite(terms).all(axis=2)
         is_case = is_possible[:, 0] & (is_possible.sum(axis=1) > 1)
         terms, is_possible = terms[is_case], is_possible[is_case]
         terms = np.clip(terms - terms[:, :1], -_MAX_LOG_ODDS, _MAX_LOG_ODDS)
-        return cls(np.where(is_possible[..., None], terms, 0), is_possible)
+        return cls(np.where(is_possible[..., None], terms, 0), is_possible), is_case
 
     def chances(self, powers: np.ndarray) -> np.ndarray:
         """The probability, under these powers, that each candidate is the truth."""
@@ -99,6 +99,19 @@ class Contrasts(NamedTuple):
         return float(np.mean(np.sum(chances * (heights > 0), axis=1) + chances[:, 0] / 2 > level))
 
 
+def candidates(
+    rng: np.random.Generator,
+    region: Region,
+    table: TrainingSet,
+    npe: NeuralPosterior,
+    nle: NeuralLikelihood | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's parameters and then draws from its NPE, (n, m, d), with their log ratios."""
+    mixtures = npe.given(table.features)
+    points = np.hstack([table.coordinates[:, None], mixtures.sample(rng, _NUM_CONTRASTS)])
+    return points, _log_ratios(region, mixtures, nle, points, table.features)
+
+
 def _log_ratios(
     region: Region,
     mixtures: Mixtures,
@@ -118,7 +131,7 @@ def _log_ratios(
 class Draws(NamedTuple):
     coordinates: np.ndarray
     weights: np.ndarray
-    # "matches", "adjusted" or "reweighted".
+    # "matches", "nearest", "adjusted" or "reweighted".
     kind: str
 
 
@@ -128,6 +141,13 @@ def matches(table: TrainingSet, observed: np.ndarray) -> Draws | None:
     if effective_size(table.importance[is_match]) < _FEWEST_MATCHES:
         return None
     return Draws(table.coordinates[is_match], table.importance[is_match], "matches")
+
+
+def closest(table: TrainingSet, observed: np.ndarray) -> Draws:
+    """The simulations that fit best, by the Euclidean distance and as they are."""
+    gaps = np.linalg.norm(table.features - observed.astype(float), axis=1)
+    rows = np.argsort(gaps)[: max(min(_NUM_CLOSEST, len(gaps) // 10), _FEWEST_KEPT)]
+    return Draws(table.coordinates[rows], table.importance[rows], "nearest")
 
 
 def adjusted(
@@ -170,6 +190,41 @@ def reweighted(
     threshold = priorities[order[NUM_PARTICLES]]
     weights = np.where(weights[kept] > 0, np.maximum(weights[kept], threshold), 0)
     return Draws(np.hstack(points)[0, kept], weights, "reweighted")
+
+
+class Estimate(NamedTuple):
+    """The trained networks, the simulations that they learned from, and their blend."""
+
+    region: Region
+    table: TrainingSet
+    npe: NeuralPosterior
+    nle: NeuralLikelihood | None
+    powers: np.ndarray
+    contrasts: Contrasts
+
+    @classmethod
+    def blended(
+        cls,
+        rng: np.random.Generator,
+        region: Region,
+        table: TrainingSet,
+        npe: NeuralPosterior,
+        nle: NeuralLikelihood | None,
+    ) -> "Estimate":
+        contrasts = Contrasts.of(rng, region, table, npe, nle)
+        powers = UNBLENDED if table.has_boundary_mass else contrasts.best_powers()
+        return cls(region, table, npe, nle, powers, contrasts)
+
+    @property
+    def estimators(self) -> tuple[Any, Any]:
+        """In the order of their powers."""
+        return self.npe, self.nle
+
+    def draws(self, rng: np.random.Generator, observed: np.ndarray) -> Draws:
+        found = None
+        if self.powers is not UNBLENDED:
+            found = reweighted(rng, self.region, self.npe, self.nle, self.powers, observed)
+        return found or adjusted(rng, self.table, self.npe, observed)
 
 
 @jit

@@ -19,10 +19,15 @@ from jabc.numerics.networks.conditional import Mixtures
 # The region leaves out this much of the posterior, after widening it against overconfidence.
 _LEFT_OUT, _SAFETY_FACTOR = 3e-4, 1.15
 _WIDENINGS = (1.4, 2.4)
-_BATCH_SIZE, _MAX_BATCHES = 8192, 200
+_BATCH_SIZE = 8192
+# A pool of candidates must yield this many draws, or sampling would have no end.
+_LEAST_YIELD = 100
+# Beyond this mass, the prior's own draws are the best candidates.
+_LARGE_MASS = 0.1
 # Rejection sampling may flatten the weights of this share of the region.
 _FLATTENED = 0.003
 _MAX_HELD_OUT = 5000
+_NEGLIGIBLE = 1e-3
 
 
 def log_prior_at(prior: Prior, coordinates: np.ndarray) -> np.ndarray:
@@ -41,28 +46,52 @@ class Region(NamedTuple):
 
     That is a contour of the likelihood, and so the same in any parametrisation. Without a
     `posterior` the region is the whole prior. `mass` is its prior probability.
+
+    A part that the candidates seldom reach would make rejection sampling endless. So a candidate's
+    weight counts only up to `cap`. Such a part is then drawn too seldom, as `rate` says.
     """
 
     prior: Prior
     posterior: Mixtures | None = None
     level: float = -math.inf
     mass: float = 1.0
+    cap: float = math.inf
+    # The share of the mass that the cap leaves.
+    kept: float = 1.0
 
     @classmethod
-    def around(cls, key: Array, prior: Prior, posterior: Mixtures) -> "Region":
-        """The region that holds nearly all of a posterior."""
+    def around(cls, key: Array, prior: Prior, posterior: Mixtures) -> "Region | None":
+        """The region that holds nearly all of a posterior, or None if it cannot be sampled."""
         posterior = posterior.widened(_SAFETY_FACTOR)
         draws = posterior.sample(generator(key), 6 * _BATCH_SIZE)[0]
         ratios = _log_prob(posterior, draws) - log_prior_at(prior, draws)
         region = cls(prior, posterior, np.quantile(ratios, _LEFT_OUT, method="lower"))
-        weights = [region._candidates(each)[1] for each in jax.random.split(key, 3)]
-        return region._replace(mass=min(float(np.mean(weights)), 1.0))
+        weights = np.array([region._candidates(each)[1] for each in jax.random.split(key, 3)])
+        if np.count_nonzero(weights) < 2 * _LEAST_YIELD * len(weights):
+            return None
+        region = region._replace(mass=min(float(weights.mean()), 1.0))
+        if region.mass > _LARGE_MASS:
+            return region
+        cap = _cap(weights.ravel(), _LEAST_YIELD * len(weights))
+        return region._replace(cap=cap, kept=float(np.minimum(weights, cap).sum() / weights.sum()))
 
     def contains(self, coordinates: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
         """Which points are inside. One on the prior's boundary has no density, and always is."""
         if self.posterior is None:
             return np.ones(len(coordinates), bool)
         return ~(_log_prob(self.posterior, coordinates) - log_prior < self.level)
+
+    def rate(self, size: int, coordinates: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
+        """How densely `size` draws of `sample` fall at these points, over the prior's density."""
+        if self.posterior is None:
+            return np.full(len(coordinates), float(size))
+        # Only the whole prior gives draws that lie on its boundary.
+        shares = (self.contains(coordinates, log_prior) & np.isfinite(log_prior)).astype(float)
+        if self.cap < math.inf:
+            rows = shares > 0
+            density = self._candidate_density(coordinates[rows], log_prior[rows])
+            shares[rows] = np.minimum(1, self.cap * density)
+        return size / (self.mass * self.kept) * shares
 
     def share_at_edge(self, coordinates: np.ndarray, weights: np.ndarray) -> float:
         """The share of a weighted sample that is outside, or within one nat of the contour."""
@@ -71,41 +100,58 @@ class Region(NamedTuple):
         return float(np.average(~is_deep, weights=weights))
 
     def sample(self, key: Array, size: int) -> np.ndarray:
-        """Draw coordinates (size, d), or fewer if the region is almost empty."""
+        """Draw coordinates (size, d), by rejection from as many pools as that takes."""
         if self.posterior is None:
             return simulations.prior_draws(self.prior, key, size).coordinates
         rng, points, odds = generator(key), [], []
         ceiling, count = math.nan, 0
-        for number in range(_MAX_BATCHES):
-            candidates, weights = self._candidates(jax.random.fold_in(key, number))
+        while count < size:
+            candidates, weights = self._candidates(jax.random.fold_in(key, len(points)))
+            candidates, weights = candidates[weights > 0], weights[weights > 0].clip(max=self.cap)
             ceiling = ceiling if ceiling > 0 else _ceiling(weights)
-            points.append(candidates[weights > 0])
-            odds.append(weights[weights > 0] / (1 - rng.random(len(points[-1]))))
-            if (count := count + np.sum(odds[-1] > ceiling)) >= size:
-                break
+            found = weights / (1 - rng.random(len(weights)))
+            points.append(candidates[found > ceiling])
+            odds.append(found[found > ceiling])
+            count += len(odds[-1])
         # Keeping the highest odds is rejection sampling, with the bound that accepts `size` draws.
         best = np.argsort(-np.concatenate(odds))[:size]
         return np.concatenate(points)[np.sort(best)]
 
     def _candidates(self, key: Array) -> tuple[np.ndarray, np.ndarray]:
         """An importance sample of the region, shuffled. Its mean weight is the region's mass."""
-        assert self.posterior is not None
-        rng, wider = generator(key), [self.posterior.widened(each) for each in _WIDENINGS]
+        rng, (wider, size) = generator(key), self._sources()
         candidates = simulations.prior_draws(self.prior, key, 2 * _BATCH_SIZE).coordinates
-        size = _BATCH_SIZE // 8 if 0.1 < self.mass < 1 else 7 * _BATCH_SIZE // 8
         for number, each in enumerate(wider):
             candidates[number * size : (number + 1) * size] = each.sample(rng, size)[0]
         candidates = rng.permutation(candidates)
-        log_prior, share = log_prior_at(self.prior, candidates), size / len(candidates)
+        log_prior = log_prior_at(self.prior, candidates)
         is_inside = self.contains(candidates, log_prior) & np.isfinite(log_prior)
-        with np.errstate(over="ignore"):
-            ratios = sum(
-                np.exp(_log_prob(each, candidates[is_inside]) - log_prior[is_inside])
-                for each in wider
-            )
         weights = np.zeros(len(candidates))
-        weights[is_inside] = 1 / (1 - len(wider) * share + share * ratios)
+        weights[is_inside] = 1 / self._candidate_density(
+            candidates[is_inside], log_prior[is_inside]
+        )
         return candidates, weights
+
+    def _sources(self) -> tuple[list[Mixtures], int]:
+        """The densities that add to the prior's draws in a pool, and how many each adds."""
+        assert self.posterior is not None
+        size = _BATCH_SIZE // 8 if _LARGE_MASS < self.mass < 1 else 7 * _BATCH_SIZE // 8
+        return [self.posterior.widened(each) for each in _WIDENINGS], size
+
+    def _candidate_density(self, coordinates: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
+        """The density of a pool's candidates, over the prior's."""
+        wider, size = self._sources()
+        share = size / (2 * _BATCH_SIZE)
+        with np.errstate(over="ignore"):
+            ratios = sum(np.exp(_log_prob(each, coordinates) - log_prior) for each in wider)
+        return 1 - len(wider) * share + share * ratios
+
+
+def _cap(weights: np.ndarray, count: int) -> float:
+    """The highest cap on the weights under which rejection sampling accepts `count` of them."""
+    ordered = np.sort(weights)
+    # With the k largest at the cap, which are all accepted, the others must yield count − k.
+    return float(np.min(np.cumsum(ordered)[-count:] / np.arange(1, count + 1)))
 
 
 def _ceiling(weights: np.ndarray) -> float:
@@ -133,7 +179,9 @@ class Round(NamedTuple):
 
 
 class TrainingSet(NamedTuple):
-    """All the rounds' good simulations, as an importance sample of the prior in the latest region.
+    """All the rounds' good simulations, as an importance sample of the prior in a region.
+
+    That is the latest round's, unless another is given.
 
     Attributes:
         coordinates: The parameters (n, d), unconstrained.
@@ -152,25 +200,30 @@ class TrainingSet(NamedTuple):
     failed_share: float
     boundary_share: float
 
+    @property
+    def has_boundary_mass(self) -> bool:
+        return self.boundary_share > _NEGLIGIBLE
+
+    def take(self, rows: np.ndarray) -> "TrainingSet":
+        return self._replace(
+            coordinates=self.coordinates[rows],
+            features=self.features[rows],
+            importance=self.importance[rows],
+            is_held_out=self.is_held_out[rows],
+        )
+
     @classmethod
-    def of(cls, rounds: list[Round]) -> "TrainingSet":
+    def of(cls, rounds: list[Round], within: Region | None = None) -> "TrainingSet":
         """Weight each simulation by prior / Σ (draws × proposal), so regions need not nest."""
         coordinates = np.concatenate([each.coordinates for each in rounds])
         is_good = np.concatenate([each.is_good for each in rounds])
-        latest = rounds[-1].region
+        latest = within or rounds[-1].region
         log_prior = log_prior_at(latest.prior, coordinates)
         is_within = latest.contains(coordinates, log_prior)
         rows = np.flatnonzero(is_within & is_good)
         rate, is_on_boundary = np.zeros(len(rows)), ~np.isfinite(log_prior[rows])
         for region, drawn, *_ in rounds:
-            is_reached = region.contains(coordinates[rows], log_prior[rows])
-            # Only the whole prior gives draws that lie on its boundary.
-            rate += (
-                len(drawn)
-                / region.mass
-                * is_reached
-                * (~is_on_boundary | (region.posterior is None))
-            )
+            rate += region.rate(len(drawn), coordinates[rows], log_prior[rows])
         features = np.concatenate([each.features for each in rounds])[rows]
         is_held_out = np.arange(len(rows)) % max(8, len(rows) // _MAX_HELD_OUT) == 0
         failed_share = 1 - len(rows) / max(is_within.sum(), 1)

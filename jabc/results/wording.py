@@ -46,7 +46,7 @@ _LIKELIHOOD_REASONS = {
     "stalled": "the temperature rose too slowly.",
 }
 _LEARNED_REASONS = {
-    "max_simulations": "the budget is spent. Another key would show the error of the learning.",
+    "max_simulations": "the budget is spent.",
     "exact_match": "the budget is spent. Every particle matches the observed data exactly.",
     "interrupted": "it was interrupted; this is the last round's rough posterior.",
 }
@@ -82,9 +82,10 @@ def cautions(posterior: "Posterior") -> list[str]:
     """What a reader must know before trusting the numbers."""
     found = [str(each) for each in posterior.diagnostics.get("warnings", ())]
     if posterior.ess < _LOW_ESS - 1e-6:
+        is_learned = posterior.settings.get("sampler") == "infer"
         found.append(
             f"The effective sample size is low ({posterior.ess:.3g}), so these figures are noisy."
-            " Use more particles."
+            f" {'Raise max_simulations' if is_learned else 'Use more particles'}."
         )
     elif _has_few_particles(posterior):
         found.append(
@@ -136,10 +137,22 @@ def _table(posterior: "Posterior") -> list[str]:
     return aligned(rows)
 
 
+def learning_error(posterior: "Posterior") -> str | None:
+    """What stands in place of the ESS where the particles come from networks, or else None."""
+    found = posterior.diagnostics
+    is_rough = posterior.stop_reason == "interrupted"
+    if posterior.settings.get("sampler") != "infer" or found.get("particles") == "nearest":
+        return None
+    if (error := found.get("learning_error")) is None:
+        return "The learning's error is unknown." if is_rough or "learned_from" in found else None
+    return f"The learning's estimated error is {error:.2f} posterior sds."
+
+
 def figures(posterior: "Posterior") -> list[str]:
     """Sentences on the run: its sample size, its cost, its evidence and why it stopped."""
     lines = [
-        f"Effective sample size {posterior.ess:,.0f}, of {len(posterior.weights):,} particles."
+        learning_error(posterior)
+        or f"Effective sample size {posterior.ess:,.0f}, of {len(posterior.weights):,} particles."
     ]
     call = "likelihood call" if _has_likelihood(posterior) else "simulation"
     counts = {"generation": len(posterior.history), call: posterior.num_simulations}

@@ -113,6 +113,14 @@ class Conditional(NamedTuple):
     frame: Frame
     networks: tuple[Any, ...]
 
+    def members(self) -> list["Conditional"]:
+        """Each network on its own. They were trained independently, on the same rows."""
+        return [self._replace(networks=(each,)) for each in self.networks]
+
+    def joined(self, other: "Conditional") -> "Conditional":
+        """With the networks of another fit in the same frame."""
+        return self._replace(networks=self.networks + other.networks)
+
     def log_prob(self, given: np.ndarray, targets: np.ndarray) -> np.ndarray:
         found = [
             training.in_batches(_log_prob, (self.frame, weights), (given, targets)).astype(float)
@@ -154,6 +162,14 @@ class Mixtures(NamedTuple):
 
     def widened(self, factor: float) -> "Mixtures":
         return self._replace(roots=self.roots / factor)
+
+    def discrepancy(self, goal: "Mixtures") -> np.ndarray:
+        """How far each case's mixture is from the one case of `goal`, component by component."""
+        shifts = np.einsum("kij,nkj->nki", goal.roots[0], self.means - goal.means)
+        stretches = np.linalg.slogdet(self.roots)[1] - np.linalg.slogdet(goal.roots)[1]
+        log_factors = goal.log_shares - self.log_shares
+        gaps = np.sum(shifts**2, axis=2) + np.abs(log_factors) + np.abs(stretches)
+        return gaps @ np.exp(goal.log_shares[0])
 
     def standardise(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points in each component's units (n, K, m, d), and its weighted log density there."""
@@ -206,13 +222,15 @@ def fit(
     is_held_out: np.ndarray,
     *,
     max_steps: int,
+    frame: Frame | None = None,
 ) -> Conditional:
     """Train an ensemble for the density of `targets` given `given`, in about `max_steps` steps.
 
     With few rows a network stops early and is noisy, so the steps that are left train more.
+    With the `frame` of an earlier fit, the two can be joined.
     """
     given, targets = (each.astype(jnp.result_type(float)) for each in (given, targets))
-    frame = Frame.of(given[~is_held_out], targets[~is_held_out], importance[~is_held_out])
+    frame = frame or Frame.of(given[~is_held_out], targets[~is_held_out], importance[~is_held_out])
     rows = training.in_batches(Frame.enter, frame, (given, targets))
     fits: list[training.Trained] = []
     while not fits or (len(fits) < _MAX_NETWORKS and max_steps >= fits[0].num_steps):
@@ -244,12 +262,8 @@ def transport(
         own, rows = density.mixtures(given[block]), np.arange(len(block))
         standard, log_terms = own.standardise(targets[block, None].astype(float))
         chosen = np.argmax(log_terms[..., 0] + rng.gumbel(size=own.log_shares.shape), axis=1)
-        log_factors = goal.log_shares - own.log_shares
-        shifts = np.einsum("kij,nkj->nki", goal.roots[0], own.means - goal.means)
-        stretches = np.linalg.slogdet(own.roots)[1] - np.linalg.slogdet(goal.roots)[1]
-        gaps = np.sum(shifts**2, axis=2) + np.abs(log_factors) + np.abs(stretches)
-        factors, shares = np.exp(log_factors[rows, chosen]), np.exp(goal.log_shares[0])
-        parts.append((chosen, standard[rows, chosen, 0], factors, gaps @ shares))
+        factors = np.exp((goal.log_shares - own.log_shares)[rows, chosen])
+        parts.append((chosen, standard[rows, chosen, 0], factors, own.discrepancy(goal)))
     chosen, standard, factors, gaps = map(np.concatenate, zip(*parts, strict=True))
     # The rows that the density was fitted to lie closer to it than new ones do.
     sizes = np.minimum(np.abs(standard), 4).mean(axis=1)

@@ -83,7 +83,9 @@ def plot(posterior: "Posterior", parameters: str | Sequence[str] | None) -> Figu
     caption += ["Shading holds 68% and 95% of the weight."] * any(not c.scale.step for c in columns)
     caption += ["A dark core holds 30%."] * any(len(c.levels) > 2 for c in contours.values())
     caption += ["A dot's area is its weight."] * (len(contours) < len(pairs))
-    caption.append(f"Effective sample size {posterior.ess:,.0f}.")
+    caption.append(
+        wording.learning_error(posterior) or f"Effective sample size {posterior.ess:,.0f}."
+    )
     caption += [*marginals.stretch_note([each.scale for each in columns]), *notes]
 
     if size == 1 or size > _MAX_CORNER:
