@@ -14,6 +14,7 @@ from scipy import stats
 from support import KEY, assert_moments, assert_same_draws, gaussian, kolmogorov_distance
 
 import jabc
+from jabc.neural import estimators, local, refining
 
 
 def scalar(simulator, prior=None):
@@ -37,6 +38,13 @@ def test_the_gaussian_posterior(fitted):
     assert_moments(fitted, "theta", 0.5, 0.5**0.5, bias=0.07)
     assert fitted.num_simulations == sum(each.num_simulations for each in fitted.history) == 8000
     assert (fitted.stop_reason, fitted.tolerance) == ("max_simulations", None)
+
+
+def test_the_table_gives_the_learning_error_and_no_ess(fitted):
+    error = fitted.diagnostics["learning_error"]
+    assert 0.005 < error < 0.15
+    assert f"estimated error is {error:.2f} posterior sds" in str(fitted)
+    assert "Effective sample size" not in str(fitted)
 
 
 @pytest.mark.slow
@@ -121,6 +129,94 @@ def test_data_out_of_reach_are_warned_of():
         posterior = jabc.infer(KEY, model, 2.0, max_simulations=2000)
     assert "outside what the simulator produces" in str(caught[0].message)
     assert "outside what the simulator" in " ".join(str(posterior).split())
+
+
+def test_a_tiny_budget_is_given_only_cures_that_infer_has():
+    with pytest.warns(jabc.JabcWarning) as caught:
+        posterior = jabc.infer(KEY, gaussian(), 1.0, max_simulations=300)
+    assert "effective sample size is low" in str(caught[-1].message)
+    assert all(str(each.message).endswith("Raise max_simulations.") for each in caught)
+    assert "Effective sample size" in str(posterior)
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    """One network takes all the steps, as it does at a large budget."""
+    for module in (estimators, refining):
+        monkeypatch.setattr(module, "FINAL_STEPS", 500)
+        monkeypatch.setattr(module, "ROUGH_STEPS", 250)
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_a_narrow_mode_beside_a_wide_one_keeps_its_mass_and_width():
+    def simulator(key, params):
+        t = params["theta"]
+        return jnp.where(t > 0, t - 5 + 0.005 * noise(key), t + 5 + 0.5 * noise(key))
+
+    posterior = jabc.infer(KEY, scalar(simulator, dist.Uniform(-10, 10)), 0.0, max_simulations=5000)
+    is_narrow = posterior.particles["theta"] > 0
+    assert posterior.weights @ is_narrow == pytest.approx(0.5, abs=0.08)
+    assert posterior.particles["theta"][is_narrow].std() == pytest.approx(0.005, rel=0.2)
+    assert "contradict the networks" in posterior.diagnostics["notes"][0]
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_networks_that_disagree_on_the_modes_are_added_to_and_warned_of(monkeypatch):
+    """Each NPE is taught with its own wrong odds on the sign, which the data do not tell."""
+    odds, teach = [], estimators.NeuralPosterior.of.__func__
+
+    def misled(cls, rng, table, *arguments):
+        odds.append(0.25 if len(odds) % 2 else 4)
+        factors = np.where(table.coordinates[:, 0] > 0, odds[-1], 1)
+        return teach(cls, rng, table._replace(importance=table.importance * factors), *arguments)
+
+    def misled_anew(self, rng, table, max_steps):
+        odds[:] = odds[:1]
+        return self.of(rng, table, self.embedding, max_steps, self.density.frame)
+
+    monkeypatch.setattr(estimators.NeuralPosterior, "of", classmethod(misled))
+    monkeypatch.setattr(estimators.NeuralPosterior, "anew", misled_anew)
+    monkeypatch.setattr(estimators.NeuralLikelihood, "of", lambda *_: None)
+    monkeypatch.setattr(local, "correction", lambda *_: None)
+    model = scalar(lambda key, p: jnp.abs(p["theta"]) + 0.1 * noise(key))
+    with pytest.warns(jabc.JabcWarning) as caught:
+        posterior = jabc.infer(KEY, model, 1.0, max_simulations=1500)
+    said = " ".join(str(each.message) for each in caught)
+    assert "shares may be off" in said
+    assert "independently trained networks disagree" in said
+    # Alone, they would give 0.8 and 0.2.
+    assert posterior.diagnostics["mode_share_error"] == pytest.approx(0.6 / 2**0.5, abs=0.15)
+    assert posterior.weights @ (posterior.particles["theta"] > 0) == pytest.approx(0.5, abs=0.15)
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_data_in_the_priors_tail_that_later_rounds_reach_get_only_a_note():
+    model = scalar(lambda key, p: p["theta"] + 0.2 * noise(key))
+    posterior = jabc.infer(KEY, model, 4.5, max_simulations=5000)
+    assert_moments(posterior, "theta", 4.5 / 1.04, 0.2 / 1.04**0.5, bias=0.1)
+    assert "later rounds reached them" in posterior.diagnostics["notes"][0]
+
+
+@pytest.mark.usefixtures("brief_training")
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        jabc.HostSimulator(lambda rng, p: np.exp(p["theta"]), deterministic=True),
+        lambda key, p: jnp.exp(p["theta"]),
+    ],
+)
+def test_a_simulator_without_noise_gives_its_solution_and_says_so(simulator):
+    with pytest.warns(jabc.JabcWarning, match="no noise, so the data fix"):
+        posterior = jabc.infer(KEY, scalar(simulator), 2.0, max_simulations=10_000)
+    assert posterior.mean()["theta"] == pytest.approx(np.log(2), abs=1e-3)
+    assert posterior.num_simulations == 10_000
+
+
+def test_data_that_a_simulator_without_noise_misses_get_its_best_fit():
+    model = scalar(lambda key, p: jnp.full(2, p["theta"]))
+    with pytest.warns(jabc.JabcWarning, match="no simulation reproduces"):
+        posterior = jabc.infer(KEY, model, np.array([0.4, 0.6]), max_simulations=10_000)
+    assert posterior.mean()["theta"] == pytest.approx(0.5, abs=0.005)
 
 
 def test_a_small_budget_falls_back_and_says_so():

@@ -9,7 +9,8 @@ from support import KEY, SIGMAS
 
 from jabc.core.measure import Arrangement
 from jabc.core.prior import Prior
-from jabc.neural import checks, estimators, particles
+from jabc.neural import accuracy, checks, estimators, local, particles, proposal
+from jabc.neural.particles import Draws
 from jabc.neural.proposal import Region, Round, TrainingSet
 from jabc.numerics.networks.conditional import Mixtures
 from jabc.numerics.networks.warp import Warp
@@ -34,6 +35,51 @@ def test_a_region_is_sampled_as_the_prior_within_it(mean, sd):
     assert region.mass == pytest.approx(mass, rel=0.02)
     assert stats.kstest(region.sample(KEY, 20_000)[:, 0], exact.cdf).pvalue > 1e-4
     assert np.diff(stats.norm.cdf(exact.support(), mean, sd))[0] > 0.9995
+
+
+def test_a_sample_that_needs_hundreds_of_pools_is_still_the_truncated_prior(monkeypatch):
+    region, exact, _ = region_around(3.0, 0.01)
+    pools, rng, (low, high) = [], np.random.default_rng(0), exact.support()
+
+    def candidates(self, key):
+        # Crowded at the low end, as a posterior's draws are at its peak.
+        points = rng.triangular(low, low, 2 * high - low, 40)
+        pools.append(None)
+        return points[:, None], (points < high) * stats.norm.pdf(points) / (2 * high - low - points)
+
+    monkeypatch.setattr(Region, "_candidates", candidates)
+    drawn = region._replace(cap=np.inf).sample(KEY, 20_000)
+    assert len(pools) > 600
+    assert len(drawn) == 20_000
+    assert stats.kstest(drawn[:, 0], exact.cdf).pvalue > 1e-4
+
+
+def test_a_region_too_costly_to_sample_exactly_is_weighted_to_the_prior(monkeypatch):
+    # With narrow candidates, the region's ends are reached only by the prior's rare draws.
+    monkeypatch.setattr(proposal, "_WIDENINGS", (0.8, 1.0))
+    monkeypatch.setattr(proposal, "_LEAST_YIELD", 3000)
+    region, exact, _ = region_around(3.0, 0.01)
+    points = region.sample(KEY, 40_000)
+    weights = TrainingSet.of([Round(region, points, points, len(points))]).importance
+    squares = (points[:, 0] - exact.mean()) ** 2 / exact.var()
+    error = np.linalg.norm(weights * (squares - 1)) / weights.sum()
+    assert squares.mean() < 0.8
+    assert np.average(squares, weights=weights) == pytest.approx(1, abs=SIGMAS * error)
+    # The weights are on the scale of other rounds': they add up to the region's probability.
+    assert weights.sum() == pytest.approx(np.diff(stats.norm.cdf(exact.support()))[0], rel=0.1)
+
+
+def test_a_region_with_nothing_in_it_is_refused():
+    far = Mixtures(STRAIGHT, np.zeros((1, 1)), np.full((1, 1, 1), 1e6), np.ones((1, 1, 1, 1)))
+    with np.errstate(invalid="ignore"):
+        assert Region.around(KEY, PRIOR, far) is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_cap_on_weights_gives_the_yield_asked_for(seed):
+    rng = np.random.default_rng(seed)
+    weights, count = rng.lognormal(0, 1 + seed, 1000), rng.integers(1, 1000)
+    assert np.minimum(weights / proposal._cap(weights, count), 1).sum() == pytest.approx(count)
 
 
 def test_regions_that_do_not_nest_are_pooled_as_the_prior():
@@ -74,3 +120,53 @@ def test_the_statistics_of_a_masked_sample_ignore_its_padding():
     np.testing.assert_array_equal(*found)
     for expected in (25, np.median(values[:25]), values[:25].std(), stats.skew(values[:25])):
         assert np.isclose(found[0], expected).any()
+
+
+def equally(points):
+    return Draws(np.reshape(points, (len(points), -1)), np.ones(len(points)), "reweighted")
+
+
+def test_modes_are_found_with_their_shares_and_tails_are_none():
+    rng = np.random.default_rng(0)
+    centres = rng.choice([-5, 0, 5], 20_000, p=[0.05, 0.25, 0.7])
+    others = rng.standard_cauchy(20_000), rng.random(20_000), rng.lognormal(0, 2, 20_000)
+    draws = equally(np.column_stack([rng.normal(centres, 0.4), *others]))
+    modes = accuracy.Modes.of(draws)
+    assert modes.axes.tolist() == [0, 0]
+    shares = modes.indicators(draws.coordinates)[:, 2:].mean(axis=0)
+    np.testing.assert_allclose(shares, [0.7, 0.25, 0.05], atol=SIGMAS * 0.0033)
+
+
+@pytest.mark.parametrize(("shift", "stretch"), [(0, 1), (0.4, 1), (0, 0.6)])
+def test_neighbours_show_the_bias_of_a_learned_posterior(shift, stretch):
+    """What was learned is N(0, 1), and the truths come from N(shift, stretch)."""
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(1024, 32, 1))
+    points[:, 0] = shift + stretch * points[:, 0]
+    neighbours = accuracy.Neighbours(np.ones(1024), points, np.full((1024, 32), 1 / 32))
+    bias = neighbours.bias(accuracy.Modes.of(equally(points[:, 1])))
+    assert bias.of_moments == pytest.approx(max(shift, 1 - stretch), abs=SIGMAS / 32)
+
+
+@pytest.mark.parametrize(
+    ("slope", "noises", "learned_share", "blur"),
+    [(1, (0.005, 0.5), 0.65, 1), (1, (0.005, 0.5), 0.5, 15), (10, (0.1, 0.1), 0.02, 1)],
+)
+def test_the_nearest_simulations_overrule_only_a_wrong_posterior(
+    slope, noises, learned_share, blur
+):
+    rng, share, width = np.random.default_rng(0), 1 / (1 + slope), noises[0] / slope
+    t, noise = rng.uniform(-10, 10, 10_000), rng.normal(size=10_000)
+    x = np.where(t > 0, slope * (t - 5) + noises[0] * noise, t + 5 + noises[1] * noise)
+    table = TrainingSet(t[:, None], x[:, None].astype("f"), np.ones(len(t)), t > 10, 0, 0)
+
+    def correction(share, width):
+        points = np.where(rng.random(len(t)) < share, 5 + width * noise, noises[1] * noise - 5)
+        return local.correction(table, equally(points), np.zeros(1, "f"))
+
+    assert correction(share, width) is None
+    points, weights, _ = correction(learned_share, blur * width)
+    is_right = points[:, 0] > 0
+    error = np.linalg.norm(weights * (is_right - share)) / weights.sum()
+    assert np.average(is_right, weights=weights) == pytest.approx(share, abs=SIGMAS * error)
+    assert points[is_right].std() == pytest.approx(width, rel=0.3)
