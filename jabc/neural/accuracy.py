@@ -182,7 +182,7 @@ class Neighbours(NamedTuple):
     @classmethod
     def of(cls, rng: np.random.Generator, estimate: Estimate, observed: np.ndarray) -> "Neighbours":
         region, table, npe, nle, powers, _ = estimate
-        rows = np.arange(len(table.features))[-_MAX_SEARCHED:]
+        rows = rng.permutation(len(table.features))[:_MAX_SEARCHED]
         rows = rows[_nearest(npe, table.features[rows], observed)[: _NEIGHBOURHOODS[-1]]]
         nle = nle if powers[1] else None
         points, terms = particles.candidates(rng, region, table.take(rows), npe, nle)

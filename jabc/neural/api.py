@@ -120,9 +120,7 @@ class _Run:
             if draws := particles.matches(table, self._observed):
                 return self._result(draws, "exact_match", {})
             if self._has_no_solution():
-                self._doubts.append(checks.NO_SOLUTION)
-                draws = particles.closest(table, self._observed)
-                return self._result(draws, "max_simulations", {})
+                return self._closest()
             return self._learn(table) if self._can_train(table) else self._fall_back(table)
         except KeyboardInterrupt:
             if self._latest is None:
@@ -204,6 +202,8 @@ class _Run:
         if len(self._embeddings) > 1:
             embedding = NeuralPosterior.best_of(rng, table, self._embeddings).embedding
         self._check_reach(table, embedding)
+        if self._is_deterministic and checks.OUTSIDE in self._doubts:
+            return self._closest()
         first, second = rng.spawn(2)
         npe, nle = estimators.side_by_side(
             [
@@ -221,17 +221,24 @@ class _Run:
         rng, observed = self._rng.spawn(1)[0], self._observed
         if self._is_deterministic and checks.has_collapsed(draws, self._rounds[0].coordinates):
             # Errors in posterior sds mean nothing where the exact posterior has no width.
-            self._doubts = [checks.NO_NOISE]
+            self._doubts.append(checks.NO_NOISE)
             return self._result(draws, "max_simulations", _findings(estimate))
-        # Without the region's bounds, so that a mode which the truncation lost comes back.
-        everything = TrainingSet.of(self._rounds, Region(self._prior))
-        if nearest := local.correction(everything, draws, observed):
+        if nearest := local.correction(rng, self._everything(), draws, observed):
             self._notes.append(checks.OVERRULED)
             errors = Statistics(rng, self._prior, nearest).sampling_error
             return self._result(nearest, "max_simulations", _findings(estimate, errors))
         found = refined(rng, estimate, draws, observed)
         self._doubts += checks.doubts(found)
         return self._result(found.draws, "max_simulations", _findings(found.estimate, found.errors))
+
+    def _everything(self) -> TrainingSet:
+        """All the simulations, since a truncation may have lost a mode or the best fit."""
+        return TrainingSet.of(self._rounds, Region(self._prior))
+
+    def _closest(self) -> Posterior:
+        self._doubts = [checks.NO_SOLUTION]
+        draws = particles.closest(self._everything(), self._observed)
+        return self._result(draws, "max_simulations", {})
 
     def _fall_back(self, table: TrainingSet) -> Posterior:
         """Use rejection with linear fits, where no network can be trained."""

@@ -33,9 +33,11 @@ _NEGLIGIBLE = 0.12
 _NARROWER, _FEWEST_IN_MODE = 0.6, 80
 
 
-def correction(table: TrainingSet, draws: Draws, observed: np.ndarray) -> Draws | None:
+def correction(
+    rng: np.random.Generator, table: TrainingSet, draws: Draws, observed: np.ndarray
+) -> Draws | None:
     """The nearest simulations, adjusted, if they show the networks' `draws` to be wrong."""
-    samples = list(_neighbourhoods(table, observed))
+    samples = list(_neighbourhoods(rng, table, observed))
     if len(samples) < 2:
         return None
     modes = Modes.of(samples[-1])
@@ -58,7 +60,9 @@ def correction(table: TrainingSet, draws: Draws, observed: np.ndarray) -> Draws 
     return samples[best] if is_off.any() or _is_blurred(draws, samples[best], modes) else None
 
 
-def _neighbourhoods(table: TrainingSet, observed: np.ndarray) -> Iterator[Draws]:
+def _neighbourhoods(
+    rng: np.random.Generator, table: TrainingSet, observed: np.ndarray
+) -> Iterator[Draws]:
     """Adjusted samples of ever more neighbours, or none if these cannot be near."""
     columns = distinct_columns(table.features)
     if len(columns) > _MAX_FEATURES or table.has_boundary_mass:
@@ -66,7 +70,8 @@ def _neighbourhoods(table: TrainingSet, observed: np.ndarray) -> Iterator[Draws]
     features, target = table.features[:, columns], observed[columns]
     warp = Warp.of(features, prefers_linear=True)
     points = in_batches(Warp.forward, warp, np.vstack([features, target])).astype(float)
-    order = np.argsort(np.linalg.norm(points[:-1] - points[-1], axis=1))
+    # Ties are broken at random, or they would favour one round's simulations.
+    order = np.lexsort([rng.random(len(features)), np.sum((points[:-1] - points[-1]) ** 2, axis=1)])
     for size in itertools.takewhile(lambda each: each <= _MAX_SHARE * len(order), _SIZES):
         rows = order[:size]
         # Neighbours that all lie on one side would leave the answer to the regression.

@@ -147,7 +147,7 @@ def closest(table: TrainingSet, observed: np.ndarray) -> Draws:
     """The simulations that fit best, by the Euclidean distance and as they are."""
     gaps = np.linalg.norm(table.features - observed.astype(float), axis=1)
     rows = np.argsort(gaps)[: max(min(_NUM_CLOSEST, len(gaps) // 10), _FEWEST_KEPT)]
-    return Draws(table.coordinates[rows], table.importance[rows], "nearest")
+    return Draws(table.coordinates[rows], np.ones(len(rows)), "nearest")
 
 
 def adjusted(

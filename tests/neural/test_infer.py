@@ -189,6 +189,7 @@ def test_networks_that_disagree_on_the_modes_are_added_to_and_warned_of(monkeypa
     assert posterior.weights @ (posterior.particles["theta"] > 0) == pytest.approx(0.5, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("brief_training")
 def test_data_in_the_priors_tail_that_later_rounds_reach_get_only_a_note():
     model = scalar(lambda key, p: p["theta"] + 0.2 * noise(key))
@@ -197,6 +198,7 @@ def test_data_in_the_priors_tail_that_later_rounds_reach_get_only_a_note():
     assert "later rounds reached them" in posterior.diagnostics["notes"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("brief_training")
 @pytest.mark.parametrize(
     "simulator",

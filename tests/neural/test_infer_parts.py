@@ -162,7 +162,7 @@ def test_the_nearest_simulations_overrule_only_a_wrong_posterior(
 
     def correction(share, width):
         points = np.where(rng.random(len(t)) < share, 5 + width * noise, noises[1] * noise - 5)
-        return local.correction(table, equally(points), np.zeros(1, "f"))
+        return local.correction(rng, table, equally(points), np.zeros(1, "f"))
 
     assert correction(share, width) is None
     points, weights, _ = correction(learned_share, blur * width)
