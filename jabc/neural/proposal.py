@@ -103,8 +103,8 @@ class Region(NamedTuple):
         """Draw coordinates (size, d), by rejection from as many pools as that takes."""
         if self.posterior is None:
             return simulations.prior_draws(self.prior, key, size).coordinates
-        rng, points, odds = generator(key), [], []
-        ceiling, count = math.nan, 0
+        points: list[np.ndarray] = []
+        rng, odds, ceiling, count = generator(key), [], math.nan, 0
         while count < size:
             candidates, weights = self._candidates(jax.random.fold_in(key, len(points)))
             candidates, weights = candidates[weights > 0], weights[weights > 0].clip(max=self.cap)
@@ -143,8 +143,8 @@ class Region(NamedTuple):
         wider, size = self._sources()
         share = size / (2 * _BATCH_SIZE)
         with np.errstate(over="ignore"):
-            ratios = sum(np.exp(_log_prob(each, coordinates) - log_prior) for each in wider)
-        return 1 - len(wider) * share + share * ratios
+            ratios = np.exp([_log_prob(each, coordinates) - log_prior for each in wider])
+        return 1 - len(wider) * share + share * ratios.sum(axis=0)
 
 
 def _cap(weights: np.ndarray, count: int) -> float:
