@@ -17,7 +17,8 @@ from jabc.neural.estimators import Estimator, NeuralPosterior
 from jabc.neural.particles import Draws, Estimate
 from jabc.numerics.statistics import effective_size, quantile
 
-_NUM_QUANTILES, _FEWEST_STEPS = 200, 2
+# With fewer draws between quantiles, chance would make valleys.
+_MAX_QUANTILES, _DRAWS_PER_STEP, _FEWEST_STEPS = 200, 12, 2
 # Modes are separate where the density between them is this many times lower than in either.
 _DEPTH = 6.0
 _MAX_CUTS, _MAX_CELLS = 16, 16
@@ -37,7 +38,8 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, draws: Draws) -> "Modes":
-        levels = (np.arange(_NUM_QUANTILES) + 0.5) / _NUM_QUANTILES
+        count = int(np.clip(effective_size(draws.weights) / _DRAWS_PER_STEP, 1, _MAX_QUANTILES))
+        levels = (np.arange(count) + 0.5) / count
         # Quantiles are close together where the density is high.
         quantiles = quantile(draws.coordinates, draws.weights, levels)
         found = [(axis, cut) for axis, own in enumerate(quantiles.T) for cut in _valleys(own)]

@@ -24,6 +24,8 @@ _MAX_FEATURES = 3
 # The numbers of neighbours to try. None may exceed this share of the simulations.
 _SIZES, _MAX_SHARE = (125, 250, 500, 1000, 2000, 4000), 0.26
 _LEAST_ESS = 200
+# In posterior sds. Neighbours that the adjustment must move further are only as good as it is.
+_MAX_SHIFT = 0.35
 # In standard errors: two neighbourhoods agree within the first, and the networks fail beyond the
 # second.
 _AGREEMENT, _CONTRADICTION = 2.5, 3.5
@@ -84,6 +86,12 @@ def _neighbourhoods(
                 features[rows].astype(float),
                 target.astype(float),
             )
+        centre = np.average(moved, axis=0, weights=weights)
+        shifts, variances = (
+            weights @ (moved - each) ** 2 for each in (table.coordinates[rows], centre)
+        )
+        if np.any(shifts > _MAX_SHIFT**2 * variances):
+            return
         yield Draws(moved[weights > 0], weights[weights > 0], "nearest")
 
 

@@ -133,6 +133,7 @@ def test_modes_are_found_with_their_shares_and_tails_are_none():
     draws = equally(np.column_stack([rng.normal(centres, 0.4), *others]))
     modes = accuracy.Modes.of(draws)
     assert modes.axes.tolist() == [0, 0]
+    assert not len(accuracy.Modes.of(equally(rng.normal(size=(250, 20)))).cuts)
     shares = modes.indicators(draws.coordinates)[:, 2:].mean(axis=0)
     np.testing.assert_allclose(shares, [0.7, 0.25, 0.05], atol=SIGMAS * 0.0033)
 
