@@ -7,7 +7,7 @@ import numpy as np
 
 ABC = ("pmc", "smc")
 SIMULATING = (*ABC, "infer")
-FAMILIES = ("summaries", "priors", "inputs", "likelihoods")
+FAMILIES = ("summaries", "priors", "inputs", "likelihoods", "learned")
 
 _known = {}
 
