@@ -54,6 +54,10 @@ class Setup(NamedTuple):
         source = self.comparison or self.reading
         return source.findings() if source else {}
 
+    def has_noise(self) -> bool:
+        """As far as the calls so far have shown."""
+        return self.comparison is None or self.comparison.noise.findings().get("has_noise", True)
+
     @property
     def host_simulator(self) -> HostSimulator | None:
         simulator = self.given.simulator if isinstance(self.given, Problem) else None

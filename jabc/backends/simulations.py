@@ -107,10 +107,15 @@ class Tabulator(abc.ABC):
         self.observed = np.concatenate(leaves).astype(jnp.result_type(float))
 
     @staticmethod
-    def of(problem: Problem, observed: Any) -> "Tabulator":
-        """The problem's summary makes the features; its distance is ignored."""
-        kind = _OnHost if problem.is_on_host else _OnDevice
-        return kind(problem._replace(distance=as_features), observed)
+    def of(problem: Problem, observed: Any, *, is_for_numpy: bool = False) -> "Tabulator":
+        """The problem's summary makes the features; its distance is ignored.
+
+        With `is_for_numpy`, a host simulator's features keep the digits that JAX's floats lack.
+        """
+        problem = problem._replace(distance=as_features)
+        if problem.is_on_host:
+            return _OnHost(problem, observed, is_for_numpy)
+        return _OnDevice(problem, observed)
 
     def findings(self) -> dict[str, Any]:
         """What the result must say of the data and the simulator, for `wording.annotated`."""
@@ -152,11 +157,12 @@ class _OnDevice(Tabulator):
 
 
 class _OnHost(Tabulator):
-    def __init__(self, problem: Problem, observed: Any) -> None:
+    def __init__(self, problem: Problem, observed: Any, is_for_numpy: bool) -> None:
         assert isinstance(problem.simulator, HostSimulator)
         self._simulator, self._prior = problem.simulator, problem.prior
         self._comparison = comparison_of(problem, observed)
-        for leaf in jax.tree.leaves(self._comparison.target):
+        self._real = float if is_for_numpy else jnp.result_type(float)
+        for leaf in () if is_for_numpy else jax.tree.leaves(self._comparison.target):
             warn_of_lost_digits("observed", np.asarray(leaf))
         super().__init__(self._comparison.target, self._comparison.reading)
 
@@ -166,7 +172,7 @@ class _OnHost(Tabulator):
     def __call__(self, key: Array, values: np.ndarray, max_simulations: float = math.inf) -> Table:
         seeds = jax.random.key_data(_keys(key, 0, len(values)))
         draws = Draws.of(0, seeds, self._prior.unflatten(values))
-        features = np.full((len(values), self.arrangement.size), np.nan, self.observed.dtype)
+        features = np.full((len(values), self.arrangement.size), np.nan, self._real)
         noise = self._comparison.noise
         dispatcher, num_done = Dispatcher(self._simulator, noise), 0
         try:

@@ -11,6 +11,7 @@ import numpy as np
 from jabc._util import trees
 from jabc.compilation.bundle import traced_fields
 from jabc.core.model import CheckedDistance, as_features, euclidean
+from jabc.core.residuals import ScaledEuclidean
 
 
 def namespace(*trees: Any) -> Any:
@@ -63,7 +64,8 @@ class _Joining:
 
 def is_own(distance: Any) -> bool:
     """Whether it is one of jabc's distances, which take real arrays of any length."""
-    return distance is euclidean or distance is as_features or isinstance(distance, CheckedDistance)
+    is_plain = distance is euclidean or distance is as_features
+    return is_plain or isinstance(distance, CheckedDistance | ScaledEuclidean)
 
 
 def joining(distance: Any, chosen: tuple[int, ...]) -> Any:

@@ -6,6 +6,7 @@ of the tolerance, and let a run put its summaries on one scale without simulatin
 
 import itertools
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jabc._util.stored import stored
+from jabc.compilation.bundle import traced_fields
 
 # A population keeps about so many numbers at most, but no particle fewer than `_FEWEST_KEPT`.
 _MAX_NUMBERS, _FEWEST_KEPT, _MOST_KEPT = 2**19, 16, 512
@@ -104,9 +106,15 @@ class Scaling(NamedTuple):
         return jnp.where(is_scaled, _length((kept - self.origin) * self.factors), plain)
 
 
-def scaled_euclidean(factors: Any, simulated: Any, observed: Any) -> Any:
+@traced_fields
+@dataclass(frozen=True, eq=False)
+class ScaledEuclidean:
     """The same distance with fixed factors, for a model. It takes NumPy's arrays or JAX's."""
-    trees = [jax.tree.leaves(each) for each in (simulated, observed)]
-    xp: Any = jnp if any(isinstance(leaf, Array) for leaf in trees[0]) else np
-    first, second = (xp.concatenate([xp.ravel(xp.asarray(a, float)) for a in t]) for t in trees)
-    return _length((first - second) * factors)
+
+    factors: Any
+
+    def __call__(self, simulated: Any, observed: Any) -> Any:
+        trees = [jax.tree.leaves(each) for each in (simulated, observed)]
+        xp: Any = jnp if any(isinstance(leaf, Array) for leaf in trees[0]) else np
+        first, second = (xp.concatenate([xp.asarray(a, float).ravel() for a in t]) for t in trees)
+        return _length((first - second) * self.factors)

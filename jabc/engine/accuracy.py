@@ -1,7 +1,7 @@
 """The error that its tolerance leaves in an ABC posterior, and what would cure it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,8 @@ class Call(NamedTuple):
     problem: Problem
     summary_size: int
     has_learners: bool = False
+    # A simulator outside JAX shows only in the run whether it has any.
+    has_noise: Callable[[], bool] = lambda: True
 
 
 def _as_floats(sample: Sample) -> tuple[np.ndarray, ...]:
@@ -81,8 +83,10 @@ def estimate(prior: Prior, sample: Sample) -> extrapolation.ToleranceError:
 def _cures(posterior: Posterior, sample: Sample, call: Call) -> Iterator[str]:
     """Those that suit this case, the likeliest first."""
     values, _, features, _ = _as_floats(sample)
-    is_own = call.problem.distance is not euclidean
+    distance = call.problem.distance
+    is_own = not (distance is euclidean or isinstance(distance, residuals.ScaledEuclidean))
     is_scaled = call.has_learners or "summary_factors" in posterior.diagnostics
+    is_scaled |= isinstance(distance, residuals.ScaledEuclidean)
     if features.size and not is_scaled and units.Survey.of(values, features).is_drowned:
         yield "scale the summaries, of which one drowns another: distance=jabc.distances.Scaled()"
     if (longer := _LONGER_RUNS.get(str(posterior.stop_reason))) is not None:
@@ -140,6 +144,8 @@ def _labels(posterior: Posterior) -> list[str]:
 
 def assessed(posterior: Posterior, sample: Sample, call: Call) -> Posterior:
     """With the estimated error among its diagnostics, and a warning if that is large."""
+    if not call.has_noise():
+        return posterior
     prior = call.problem.prior
     error, doubts = estimate(prior, sample), list(_heavy_weights(posterior, prior, sample))
     if (size := float(error.sizes.max())) > _LARGE:

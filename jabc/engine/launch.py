@@ -56,7 +56,7 @@ class Plan(NamedTuple):
     # If not zero, the run ends with so many draws, not counting those made for a fit.
     exact_draws: int = 0
     # Gives what looks at the residuals after each generation.
-    review: Callable[[Job, Setup], Review] | None = None
+    review: Callable[[Job, Problem, Any], Review] | None = None
     # Given any saved contents too, it may wrap the task and the run in others for the driver.
     supervise: Callable[[Generations, Run, Any], tuple[Any, Any]] = lambda task, run, _: (task, run)
 
@@ -93,7 +93,7 @@ def launch(
         call = None
         if keeps_residuals and isinstance(problem, Problem) and not setup.signature.deterministic:
             fits = learner is not None and learner.fits
-            call = accuracy.Call(problem, setup.signature.summary_size, fits)
+            call = accuracy.Call(problem, setup.signature.summary_size, fits, setup.has_noise)
             if saved is None or saved.identity["keeps_residuals"]:
                 is_plain = problem.distance is euclidean and not fits
                 signature = setup.signature._replace(keeps_residuals=True, is_scalable=is_plain)
@@ -105,7 +105,7 @@ def launch(
             budget = Budget(plan.exact_draws + spent, budget.max_seconds)
         job = Job.of(plan.algorithm, setup.traced, plan.settings, key, setup.summary)
         backend = setup.backend(job, plan.batch_size, execution.mesh, plan.exact_draws or math.inf)
-        review = plan.review(job, setup) if plan.review and call else None
+        review = plan.review(job, call.problem, observed) if plan.review and call else None
         task = Generations(
             job, backend, plan.reporter(job), learner, {}, call, review, budget.max_simulations
         )

@@ -154,10 +154,8 @@ def _is_at_resolution(posterior: Posterior, first: Any) -> list[str]:
     ]
 
 
-def doubts(
-    posterior: Posterior, signature: Signature, first: Any, least_quantile: float
-) -> Iterator[str]:
-    """Given the first generation's particles, and the smallest of the generations' quantiles."""
+def doubts(posterior: Posterior, signature: Signature, first: Any) -> Iterator[str]:
+    """Given the first generation's particles."""
     # A simulator without noise narrows its posterior for ever, but a likelihood does not.
     is_noisy = not signature.deterministic or posterior.tolerance is None
     is_noisy &= posterior.diagnostics.get("has_noise", True)
@@ -172,7 +170,8 @@ def doubts(
         )
     # A run that kept its residuals knows which of the two it is.
     is_blind = "tolerance_error" not in posterior.diagnostics and signature.summary_size > 1
-    if is_blind and posterior.stop_reason == "stable" and least_quantile > 0.99:
+    is_unmoved = min((each.quantile for each in posterior.history), default=0) > 0.99
+    if is_blind and is_unmoved and posterior.stop_reason == "stable":
         yield (
             "No generation differed from the prior. Either the data say nothing, or a noisy summary"
             " on a larger scale drowns the others: divide each by its spread."
@@ -182,6 +181,5 @@ def doubts(
 def warn_of_weak_result(posterior: Posterior, signature: Signature) -> None:
     for message in cautions(posterior):
         warn(message, Caution)
-    least_quantile = float(np.min([each.quantile for each in posterior.history]))
-    for message in doubts(posterior, signature, posterior.history[0].particles, least_quantile):
+    for message in doubts(posterior, signature, posterior.history[0].particles):
         warn(message)

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 from jax import Array
-from jax.tree_util import Partial
 
 from jabc.backends.simulations import Tabulator
 from jabc.core.model import Model
-from jabc.core.residuals import scaled_euclidean
+from jabc.core.residuals import ScaledEuclidean
 from jabc.numerics import resampling
 from jabc.numerics.extrapolation import standardised
 from jabc.numerics.ridge import Ridge
@@ -117,7 +116,8 @@ def measure_noise(
 ) -> tuple[Noise | None, int]:
     """At `count` of the particles, and what that cost. None if too many simulations failed."""
     rows = resampling.resample(np.random.default_rng(0), weights / weights.sum(), count)
-    table = tabulator(key, np.repeat(values[rows], 2, axis=0), max_simulations)
+    doubled = np.repeat(values[rows], 2, axis=0).astype(tabulator.observed.dtype)
+    table = tabulator(key, doubled, max_simulations)
     pairs = table.features[: len(table.features) // 2 * 2].astype(float)
     pairs = pairs.reshape(-1, 2, pairs.shape[1])
     pairs = pairs[np.isfinite(pairs).all(axis=(1, 2))]
@@ -141,17 +141,17 @@ def narrowed(
     return np.minimum(radii, np.exp(high) * shape)
 
 
-def pooled_factors(found: list[Noise]) -> np.ndarray:
+def pooled_factors(found: list[Noise], is_wanted: np.ndarray | bool = True) -> np.ndarray:
     """One scale for several models or data sets, from the geometric mean of their noise."""
     sds = np.array([each.sds for each in found])
     logs = np.log(np.where(sds > 0, sds, 1)).sum(axis=0) / np.maximum((sds > 0).sum(axis=0), 1)
-    return found[0]._replace(sds=np.exp(logs) * sds.any(axis=0)).factors()
+    return found[0]._replace(sds=np.exp(logs) * sds.any(axis=0)).factors(is_wanted)
 
 
 def scaled(model: Model, factors: np.ndarray) -> Model:
     """The model with these factors fixed in its distance."""
     model = copy.copy(model)
-    model._distance = Partial(scaled_euclidean, factors)
+    model._distance = ScaledEuclidean(factors)
     model._problem = model._problem._replace(distance=model._distance)
     return model
 

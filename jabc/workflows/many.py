@@ -4,7 +4,8 @@ import collections
 import dataclasses
 import functools
 import inspect
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,18 +19,20 @@ from jabc._util.errors import JabcError, warn
 from jabc.backends.batching import choose_batch_size
 from jabc.backends.device import Layout
 from jabc.backends.mesh import DeviceMesh
+from jabc.backends.simulations import Tabulator
 from jabc.compilation.bundle import Bundle, bundle
 from jabc.compilation.cache import jit
 from jabc.core import labels, tolerances, tracing
 from jabc.core.algorithm import Job, Sample
 from jabc.core.generation import Tally
 from jabc.core.layout import is_plain_list
-from jabc.core.model import CheckedDistance, Model, Problem, problem_of
+from jabc.core.model import CheckedDistance, Model, Problem, euclidean, problem_of
 from jabc.core.observed import as_numbers, canonical, check_summary, warn_of_lost_digits
 from jabc.core.reading import Reading, read_many, select
 from jabc.core.sizes import NUM_MASKS
-from jabc.engine import compiled, reporter
+from jabc.engine import accuracy, compiled, reporter
 from jabc.engine.driver import Budget
+from jabc.learned import units
 from jabc.results import from_prior
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
@@ -39,16 +42,10 @@ from jabc.samplers.sequential.settings import Settings, StopLike, make_settings,
 
 # Data sets for each device in one compiled call. Between calls, the bar moves and Ctrl-C is heard.
 _SETS_PER_CALL = 16
+# The data sets that decide whether the summaries are scaled.
+_NUM_PILOTS = 4
 _MAX_BATCHES = 2**30
 _UNFINISHED = ("stalled", "acceptance_rate", "max_simulations")
-
-
-class _Totals(NamedTuple):
-    """What is kept of a run in place of its history."""
-
-    # The tallies of all the generations, as floats, since 32 bits are too few for a whole run.
-    counts: Array
-    least_quantile: Array
 
 
 class _Outcome(NamedTuple):
@@ -57,7 +54,8 @@ class _Outcome(NamedTuple):
     tolerance: Array
     num_generations: Array
     stop_code: Array
-    totals: _Totals
+    # The tallies of all the generations, as floats, since 32 bits are too few for a whole run.
+    counts: Array
 
 
 def _own_problem(problem: Bundle[Problem], numbers: dict[int, Any]) -> Bundle:
@@ -79,23 +77,19 @@ def _run(layout: Layout, shared: tuple[Bundle, Bundle, Array], case: Any) -> _Ou
     problem = _own_problem(problem, numbers)
     job = Job(PMC, problem, settings, key, tracing.summarise(problem.open(), observed))
 
-    def advance(carry: tuple[State, _Totals, Array]) -> tuple[State, _Totals, Array]:
-        state, totals, left = carry
+    def advance(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, counts, left = carry
         state, pending = compiled.step(layout, job, state, left)
-        quantile = jnp.where(pending.is_complete, state.report.quantile, jnp.inf)
-        totals = _Totals(
-            totals.counts + pending.counts, jnp.minimum(totals.least_quantile, quantile)
-        )
-        return state, totals, left - pending.tally.simulations // layout.batch_size
+        return state, counts + pending.counts, left - pending.tally.simulations // layout.batch_size
 
-    blank = _Totals(jnp.zeros(len(Tally._fields)), jnp.ones(()))
+    blank = jnp.zeros(len(Tally._fields))
     start = compiled.init(job), blank, jnp.where(is_padding, 0, budget).astype(jnp.int32)
-    state, totals, _ = jax.lax.while_loop(
+    state, counts, _ = jax.lax.while_loop(
         lambda each: (each[0].stop_code == 0) & (each[2] > 0), advance, start
     )
     report, opened = state.report, settings.open()
     sample, first = PMC.finalize(opened, state), first_particles(state).values
-    return _Outcome(sample, first, report.tolerance, report.number, state.stop_code, totals)
+    return _Outcome(sample, first, report.tolerance, report.number, state.stop_code, counts)
 
 
 @functools.partial(jit, static_argnums=(0, 1, 2))
@@ -161,11 +155,59 @@ def _row(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def _outcomes(
+    key: Array, reading: Reading, settings: Settings, budget: Budget, mesh: DeviceMesh | None
+) -> Iterator[_Outcome]:
+    """Of the data sets in order, which are run a few at a time."""
+    data_sets, signature = (reading.data, _own_numbers(reading.adapted)), reading.signature
+    count = len(jax.tree.leaves(data_sets)[0])
+    _check_summaries(reading, data_sets, count)
+    is_in_step = (mesh.devices[0].platform if mesh else jax.default_backend()) != "cpu"
+    if is_in_step:
+        signature = signature._replace(largest_bytes=_SETS_PER_CALL * signature.largest_bytes)
+    limit = budget.max_simulations
+    layout = Layout(choose_batch_size(None, settings.num_particles, signature, None, limit))
+    num_batches = np.int32(min(limit / layout.batch_size, _MAX_BATCHES))
+    size = _SETS_PER_CALL * (len(mesh.devices) if mesh else 1)
+    keys = jax.random.split(key, count)
+    shared = bundle(reading.traced), bundle(settings), num_batches
+    for start in range(0, count, size):
+        # Dealt out in turn, so that a last, short call is shared evenly too.
+        order = np.arange(size).reshape(_SETS_PER_CALL, -1).T.ravel()
+        rows = np.minimum(start + order, count - 1)
+        arguments = shared, (keys[rows], _row(data_sets, rows), start + order >= count)
+        arguments = arguments if mesh is None else mesh.replicate(arguments)
+        outcomes = jax.tree.map(np.asarray, _run_all(layout, mesh, is_in_step, *arguments))
+        yield from (_row(outcomes, place) for place in np.argsort(order)[: count - start])
+
+
+def _factors(
+    key: Array, reading: Reading, settings: Settings, pilots: list[_Outcome]
+) -> np.ndarray | None:
+    """What the summaries need to share a scale, by the first data sets; None if they share one."""
+    if not 1 < settings.summary_size == settings.columns.num_residuals:
+        return None
+    noises, is_informative = [], np.zeros(settings.summary_size, bool)
+    for index, (values, weights, *_, residuals, _) in enumerate(each.sample for each in pilots):
+        if not pilots[index].num_generations:
+            continue
+        survey = units.Survey.of(values[weights > 0], residuals[weights > 0])
+        if survey.may_be_drowned:
+            tabulator = Tabulator.of(select(reading.adapted, index), _row(reading.data, index))
+            count = units.num_pairs(settings.num_particles)
+            noise, _ = units.measure_noise(tabulator, key, values, weights, count, 2 * count)
+            if noise is not None:
+                noises.append(noise)
+                is_informative |= survey.is_informative | noise.is_informative
+    factors = units.pooled_factors(noises, is_informative) if noises else np.ones(1)
+    return factors if units.drowns(factors) else None
+
+
 def _posterior(
     reading: Reading, index: int, settings: Settings, outcome: _Outcome
 ) -> Posterior | JabcError:
     problem, signature = reading.traced, reading.signature
-    tally, sample = Tally(*map(int, outcome.totals.counts)), outcome.sample
+    tally, sample = Tally(*map(int, outcome.counts)), outcome.sample
     reason = settings.reasons[outcome.stop_code - 1] if outcome.stop_code else "max_simulations"
     try:
         reporter.check_first_draws(tally, is_over=True)
@@ -187,8 +229,11 @@ def _posterior(
         stop_reason=reason,
         settings=settings.describe() | {"dtype": jnp.result_type(float).name},
     )
-    first, least = problem.prior.unflatten(outcome.first_values), outcome.totals.least_quantile
-    doubts = list(reporter.doubts(posterior, signature, first, float(least)))
+    if sample.features is not None:
+        call = accuracy.Call(reading.adapted, signature.summary_size)
+        posterior = accuracy.assessed(posterior, sample, call)
+    posterior = from_prior.completed(posterior, problem.prior)
+    doubts = reporter.doubts(posterior, signature, problem.prior.unflatten(outcome.first_values))
     findings = reading.findings(index, lambda: posterior.sample(jax.random.key(0), NUM_MASKS))
     return annotated(annotated(posterior, warnings=doubts), **findings)
 
@@ -203,8 +248,8 @@ def _warn(results: list[Posterior | JabcError]) -> None:
             groups[f"have no posterior, but None. The first: {errors[0]}"].append(index)
         elif cautions(each):
             groups["have warnings: print them."].append(index)
-        elif each.stop_reason in _UNFINISHED:
-            groups[f"ended early ({each.stop_reason}), and may be too wide."].append(index)
+        elif each.stop_reason in _UNFINISHED and "tolerance_error" not in each.diagnostics:
+            groups[f"ended early ({each.stop_reason}), with an unknown error."].append(index)
     for words, indices in groups.items():
         listed = ", ".join(map(str, indices[:8])) + ", ..." * (len(indices) > 8)
         if isinstance(first := results[indices[0]], Posterior) and cautions(first):
@@ -245,7 +290,8 @@ def pmc_many(
 
     Returns:
         A list of n posteriors. The i-th has the draws of `pmc` with `jax.random.split(key, n)[i]`,
-        but no history. It is None, with a warning, if no population was complete.
+        but no history; summaries in different units get one scale for all the data sets. It is
+        None, with a warning, if no population was complete.
 
     Example:
         >>> import jax, jabc, numpy as np
@@ -254,38 +300,32 @@ def pmc_many(
         >>> [round(float(each.mean()["mu"])) for each in posteriors]
         [-1, 2]
     """
-    given = problem_of(model)
-    reading = read_many(given, observed, _checked_covariates(covariates, given, observed))
-    problem, signature = reading.traced, reading.signature
-    stops = pure_stops(stop, schedule)
+    given, key = problem_of(model), random_key(key)
+    covariates = _checked_covariates(covariates, given, observed)
+    stops, mesh = pure_stops(stop, schedule), DeviceMesh.of(devices)
+    budget, reading = (
+        Budget.of(max_simulations, None, stops),
+        read_many(given, observed, covariates),
+    )
+    signature = reading.signature._replace(keeps_residuals=not reading.signature.deterministic)
     choices = num_particles, schedule, kernel, stops
-    budget = Budget.of(max_simulations, None, stops)
-    settings = make_settings(problem.prior, signature, *choices, True, budget.is_limited)
+    settings = make_settings(given.prior, signature, *choices, True, budget.is_limited)
     budget.require(max(settings.first_draws, settings.num_particles))
-    data_sets, mesh = (reading.data, _own_numbers(reading.adapted)), DeviceMesh.of(devices)
-    count = len(jax.tree.leaves(data_sets)[0])
-    _check_summaries(reading, data_sets, count)
-    is_in_step = (mesh.devices[0].platform if mesh else jax.default_backend()) != "cpu"
-    if is_in_step:
-        signature = signature._replace(largest_bytes=_SETS_PER_CALL * signature.largest_bytes)
-    limit = budget.max_simulations
-    layout = Layout(choose_batch_size(None, settings.num_particles, signature, None, limit))
-    num_batches = np.int32(min(limit / layout.batch_size, _MAX_BATCHES))
-    size = _SETS_PER_CALL * (len(mesh.devices) if mesh else 1)
-    keys = jax.random.split(random_key(key), count)
-    shared = bundle(problem), bundle(settings), num_batches
+    count, factors = len(jax.tree.leaves(reading.data)[0]), None
+    outcomes = _outcomes(key, reading, settings, budget, mesh)
     posteriors: list[Posterior | JabcError] = []
     with ProgressBar(progress) as bar:
-        for start in range(0, count, size):
-            # Dealt out in turn, so that a last, short call is shared evenly too.
-            order = np.arange(size).reshape(_SETS_PER_CALL, -1).T.ravel()
-            rows = np.minimum(start + order, count - 1)
-            arguments = shared, (keys[rows], _row(data_sets, rows), start + order >= count)
-            arguments = arguments if mesh is None else mesh.replicate(arguments)
-            outcomes = jax.tree.map(np.asarray, _run_all(layout, mesh, is_in_step, *arguments))
-            for place in np.argsort(order)[: count - start]:
-                outcome = _row(outcomes, place)
-                posteriors.append(_posterior(reading, len(posteriors), settings, outcome))
+        first = list(itertools.islice(outcomes, _NUM_PILOTS))
+        if given.distance is euclidean and not settings.has_own_tolerance:
+            factors = _factors(key, reading, settings, first)
+        if factors is not None:
+            reading = read_many(problem_of(units.scaled(model, factors)), observed, covariates)
+            first, outcomes = [], _outcomes(key, reading, settings, budget, mesh)
+        for outcome in itertools.chain(first, outcomes):
+            found = _posterior(reading, len(posteriors), settings, outcome)
+            posteriors.append(
+                found if isinstance(found, JabcError) else units.noted(found, factors)
+            )
             bar.show_share(f"{len(posteriors):,} of {count:,} data sets", len(posteriors) / count)
     _warn(posteriors)
     return [None if isinstance(each, JabcError) else each for each in posteriors]

@@ -163,14 +163,13 @@ class _Runner:
         return self.pilots()
 
     def _noise(self, name: Any, pilot: Posterior) -> units.Noise | None:
-        tabulator = Tabulator.of(problem_of(self._models[name]), self._observed)
+        tabulator = Tabulator.of(problem_of(self._models[name]), self._observed, is_for_numpy=True)
         count = units.num_pairs(self._options["num_particles"])
         left = math.inf if self._budget is None else self._budget - self.num_simulations
         if tabulator.observed.size == 1 or left < 2 * count:
             return None
         key, size = jax.random.fold_in(self._key, 0), len(pilot.weights)
         values = np.hstack([each.reshape(size, -1) for each in pilot.particles.values()])
-        values = values.astype(tabulator.observed.dtype)
         noise, spent = units.measure_noise(tabulator, key, values, pilot.weights, count, left)
         self.num_simulations += spent
         return noise

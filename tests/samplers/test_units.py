@@ -180,17 +180,28 @@ def test_compare_gives_all_its_models_one_scale():
     assert "One summary drowned" in words(choice)
 
 
+@pytest.mark.slow
+def test_many_data_sets_get_one_scale():
+    first, second = jabc.pmc_many(KEY, model(), np.array([OBSERVED, -OBSERVED]))
+    assert_right(first)
+    assert_moments(second, "t", -MEAN, SD, 0.1)
+    assert first.diagnostics["summary_factors"] == second.diagnostics["summary_factors"]
+
+
 @pytest.mark.parametrize("sampler", [jabc.pmc, pytest.param(jabc.smc, marks=pytest.mark.slow)])
 def test_the_reported_error_is_the_true_one(sampler):
     with pytest.warns(jabc.JabcWarning, match="displaced, too wide or too narrow. Lower the tol"):
-        posterior = sampler(KEY, gaussian(), 1.0, stop=jabc.stopping.Tolerance(3.0), schedule=STEPS)
+        posterior = sampler(
+            KEY,
+            gaussian(),
+            1.0,
+            stop=jabc.stopping.Tolerance(3.0),
+            schedule=jabc.schedules.Fixed([3.0]),
+        )
     mean, sd, _ = gaussian_abc(posterior.tolerance)
     true = max(abs(mean - 0.5) / 0.5**0.5, sd / 0.5**0.5 - 1)
     assert posterior.diagnostics["tolerance_error"] == pytest.approx(true, abs=0.15)
     assert "estimated error is about 0." in words(posterior)
-
-
-STEPS = jabc.schedules.Fixed([3.0])
 
 
 def test_a_stop_is_overruled_while_a_summary_still_tells_of_a_parameter(monkeypatch):

@@ -121,8 +121,9 @@ class Search:
         self._survey(screen)
         per_climb = (2 * dimension + 4) * (8 + dimension / 4)
         count = int(np.clip(self._allowance / 3 / per_climb, _FEWEST_CLIMBS, _MOST_CLIMBS))
-        # In few dimensions, basins are wide enough for the prior's draws to find.
-        wanted = 0.6 * self._allowance * min(dimension / 10, 1)
+        # In few dimensions, basins are wide enough for the prior's draws to find. In many, a narrow
+        # mode's can fill one part in 100,000, and a point on a shell costs far less than a draw.
+        wanted = self._allowance * np.interp(dimension, [0, 4, 10], [0, 0.24, 2.4])
         num_shells = int(min(wanted, _MAX_SHELL_NUMBERS / dimension))
         first = np.concatenate([earlier, self._sample.points[:8], screen.points[: count // 6]])
         self._explore(self._evaluate(first))

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jabc._util import streams
-from jabc.backends.setup import Setup
 from jabc.backends.simulations import Tabulator
 from jabc.core.algorithm import Job, Sample
 from jabc.core.generation import Particles
@@ -37,7 +36,8 @@ _CLOSE_ENOUGH = 2.0
 @dataclasses.dataclass
 class Review:
     job: Job
-    setup: Setup
+    problem: Problem
+    observed: Any
 
     @functools.cached_property
     def _settings(self) -> Settings:
@@ -45,18 +45,16 @@ class Review:
 
     @functools.cached_property
     def _tabulator(self) -> Tabulator:
-        assert isinstance(self.setup.given, Problem)
-        return Tabulator.of(self.setup.given, self.setup.data)
+        return Tabulator.of(self.problem, self.observed, is_for_numpy=True)
 
     def __call__(self, state: Any, key: Array, max_simulations: float) -> tuple[Any, int]:
         """The state to go on from after a complete generation, and the simulations spent on it."""
         settings, code = self._settings, int(state.stop_code)
         # Only the default distance is sure to bring every residual to zero.
         is_doubtful = settings.may_overrule(code) and settings.columns.has_residuals
-        is_doubtful &= (
-            isinstance(self.setup.given, Problem) and self.setup.given.distance is euclidean
-        )
-        may_scale = settings.may_scale and (not code or settings.may_overrule(code))
+        is_doubtful &= self.problem.distance is euclidean
+        may_scale = settings.is_scalable and not settings.has_own_tolerance
+        may_scale &= not code or settings.may_overrule(code)
         if not (may_scale or is_doubtful):
             return state, 0
         seen = jax.tree.map(np.asarray, state)

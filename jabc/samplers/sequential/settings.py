@@ -105,11 +105,11 @@ class Settings:
         )
 
     @property
-    def may_scale(self) -> bool:
-        """Not if the user has given a tolerance, or a strategy that could hold one."""
+    def has_own_tolerance(self) -> bool:
+        """Whether the user has given a tolerance, or a strategy that could hold one."""
         homes = [type(each).__module__ for each in (self.schedule, *self.stops)]
-        is_ours = all(home.startswith("jabc.") for home in homes)
-        return self.is_scalable and is_ours and not self.stops_of(stopping.Tolerance)
+        is_custom = not all(home.startswith("jabc.") for home in homes)
+        return self.is_fixed or is_custom or bool(self.stops_of(stopping.Tolerance))
 
     def may_overrule(self, stop_code: int) -> bool:
         """Whether this stop only claims convergence, so that the residuals can prove it wrong."""
