@@ -8,6 +8,8 @@ import numpy as np
 ABC = ("pmc", "smc")
 SIMULATING = (*ABC, "infer")
 FAMILIES = ("summaries", "priors", "inputs", "likelihoods", "learned")
+# These were written after the checks, without a look at them.
+FAMILIES += ("held_out", "held_out_likelihoods")
 
 _known = {}
 

@@ -49,7 +49,10 @@ class Columns(NamedTuple):
     def of(cls, prior: Prior, signature: Signature, num_particles: int = 1) -> "Columns":
         shared = signature.distance_shape, prior.dimension, prior.num_values
         if signature.keeps_residuals and not signature.num_features:
-            return cls(*shared, residuals.num_kept(signature.summary_size, num_particles), True)
+            size, is_plain = signature.summary_size, signature.is_scalable
+            return cls(
+                *shared, residuals.num_kept(size, num_particles, has_moments=not is_plain), True
+            )
         return cls(*shared, signature.num_features)
 
     @property

@@ -151,10 +151,8 @@ class Problem(NamedTuple):
         if not num_residuals:
             return distance
         flat = flatten(summary), flatten(observed_summary)
-        if self.distance is euclidean:
-            return jnp.append(distance, residuals.binned(flat[0] - flat[1], num_residuals))
-        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(summary)]
-        return jnp.append(distance, residuals.of_any_distance(*flat, shapes, num_residuals))
+        own = None if self.distance is euclidean else self.distance
+        return jnp.append(distance, residuals.kept(*flat, summary, own, num_residuals))
 
     def score(self, key: Array, params: Params, observed: Any, num_residuals: int = 0) -> Array:
         """Simulate one data set, and compare it with the observed summary."""

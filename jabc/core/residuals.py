@@ -19,22 +19,24 @@ from jabc.compilation.bundle import traced_fields
 
 # A population keeps about so many numbers at most, but no particle fewer than `_FEWEST_KEPT`.
 _MAX_NUMBERS, _FEWEST_KEPT, _MOST_KEPT = 2**19, 16, 512
-# A sample's points have at most so many coordinates.
-_MAX_COORDINATES = 4
+# A sample has more points than this, with at most so many coordinates each.
+_SHORT, _MAX_COORDINATES = 8, 4
 
 
-def num_kept(summary_size: int, num_particles: int) -> int:
+def num_kept(summary_size: int, num_particles: int, *, has_moments: bool) -> int:
     """How many residuals each particle keeps."""
-    return min(summary_size, _MOST_KEPT, max(_MAX_NUMBERS // num_particles, _FEWEST_KEPT))
+    wanted = summary_size + _SHORT * (has_moments and summary_size > _SHORT)
+    return min(wanted, _MOST_KEPT, max(_MAX_NUMBERS // num_particles, _FEWEST_KEPT))
 
 
 def binned(residuals: Any, size: int) -> Any:
     """The sums of `size` runs of neighbours, on the last axis of a JAX or a NumPy array."""
     *leading, length = residuals.shape
-    if length <= size:
+    if length == size:
         return residuals
     xp = residuals.__array_namespace__()
-    padded = xp.pad(residuals, [*[(0, 0)] * len(leading), (0, -length % size)])
+    padding = -length % size if length else size
+    padded = xp.pad(residuals, [*[(0, 0)] * len(leading), (0, padding)])
     return padded.reshape(*leading, size, -1).sum(axis=-1)
 
 
@@ -47,15 +49,8 @@ def _moments(points: Any, mask: Any) -> Any:
     return xp.concatenate([mean, xp.sqrt(variance)], axis=-1)
 
 
-def of_any_distance(simulated: Any, observed: Any, shapes: list[tuple[int, ...]], size: int) -> Any:
-    """`size` residuals of flat summaries (..., k), whose leaves have these shapes.
-
-    A distance other than the default may take a long leaf for a sample, in which order means
-    nothing. So the gaps in its mean and sd come first. A leaf of zeros and ones may be the mask of
-    another as long, whose padding must not count.
-    """
-    if max(map(math.prod, shapes)) <= _FEWEST_KEPT // 2:
-        return binned(simulated - observed, size)
+def _with_moments(simulated: Any, observed: Any, shapes: list[tuple[int, ...]], size: int) -> Any:
+    """A leaf of zeros and ones may be the mask of another as long, whose padding must not count."""
     xp, leading = simulated.__array_namespace__(), simulated.shape[:-1]
     ends = list(itertools.accumulate(map(math.prod, shapes)))[:-1]
     leaves = list(zip(xp.split(simulated, ends, -1), xp.split(observed, ends), shapes, strict=True))
@@ -69,12 +64,26 @@ def of_any_distance(simulated: Any, observed: Any, shapes: list[tuple[int, ...]]
                 target_mask = target_mask * xp.where(is_mask, other_target, 1)
                 is_masked = is_masked | is_mask
         gaps.append(xp.where(is_masked, 0, own - target))
-        if shape and shape[0] > _FEWEST_KEPT // 2 and math.prod(shape[1:]) <= _MAX_COORDINATES:
+        if shape and shape[0] > _SHORT and math.prod(shape[1:]) <= _MAX_COORDINATES:
             found = _moments(own.reshape(*leading, shape[0], -1), own_mask)
             moments.append(found - _moments(target.reshape(shape[0], -1), target_mask))
-    first = xp.concatenate([simulated[..., :0], *moments], axis=-1)[..., : size // 2]
+    first = xp.concatenate([simulated[..., :0], *moments], axis=-1)[..., :_SHORT]
     rest = binned(xp.concatenate(gaps, axis=-1), size - first.shape[-1])
     return xp.concatenate([first, rest], axis=-1)
+
+
+def kept(simulated: Any, observed: Any, summary: Any, distance: Any, size: int) -> Any:
+    """`size` residuals of flat summaries (..., k) whose leaves are like those of `summary`.
+
+    `distance` is None for the default. A user's may take a long leaf for a sample, in which order
+    means nothing. So the gaps in its mean and sd then come first.
+    """
+    if isinstance(distance, ScaledEuclidean):
+        return binned((simulated - observed) * distance.factors, size)
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(summary)]
+    if distance is None or max(map(math.prod, shapes)) <= _SHORT:
+        return binned(simulated - observed, size)
+    return _with_moments(simulated, observed, shapes, size)
 
 
 def _length(gaps: Any) -> Any:
@@ -86,7 +95,7 @@ def _length(gaps: Any) -> Any:
 
 @stored("factors origin")
 class Scaling(NamedTuple):
-    """The distance |(kept − origin) × factors|, which replaces the default once a factor is not 1.
+    """The distance |(features − origin) × factors|, in place of the default if a factor is not 1.
 
     Factors only grow and tolerances only fall, so each accepted region lies within the last, as
     recycling and the evidence require.
@@ -100,10 +109,10 @@ class Scaling(NamedTuple):
     def none(cls, size: int) -> "Scaling":
         return cls(jnp.ones(size, float), jnp.zeros(size, float))
 
-    def distances(self, kept: Any, plain: Array) -> Array:
+    def distances(self, features: Any, plain: Array) -> Array:
         """`plain` are earlier distances of the same draws, which mark failures and empty rows."""
         is_scaled = jnp.any(self.factors != 1) & jnp.isfinite(plain)
-        return jnp.where(is_scaled, _length((kept - self.origin) * self.factors), plain)
+        return jnp.where(is_scaled, _length((features - self.origin) * self.factors), plain)
 
 
 @traced_fields

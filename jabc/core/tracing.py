@@ -27,6 +27,7 @@ from jabc.compilation.edits import with_edits
 from jabc.core import complexes, tolerances
 from jabc.core.model import Problem, Target, as_features, euclidean, whole
 from jabc.core.prior import Prior
+from jabc.core.residuals import ScaledEuclidean
 
 _HOST_ADVICE = (
     "Write it with jax.numpy, jax.random and jnp.where, or write the simulator as"
@@ -217,7 +218,8 @@ def trace_comparison(problem: Problem, data: Any) -> tuple[Problem, Signature]:
         traces = [_trace("summary", complexes.Split(problem.summary, split), data)]
     if traces:
         problem, summary = problem._replace(summary=traces[-1].bundle), traces[-1].result
-    if problem.distance is not euclidean and problem.distance is not as_features:
+    is_plain = problem.distance is euclidean or problem.distance is as_features
+    if not (is_plain or isinstance(problem.distance, ScaledEuclidean)):
         traces.append(_trace("distance", problem.distance, summary, summary))
         problem, shape = (
             problem._replace(distance=traces[-1].bundle),

@@ -55,7 +55,7 @@ def _as_floats(sample: Sample) -> tuple[np.ndarray, ...]:
     rows = rows[:: -(-len(rows) // _MAX_ROWS)]
     parts = sample.values, sample.weights, sample.features, sample.distances
     values, weights, features, distances = (np.asarray(each)[rows].astype(float) for each in parts)
-    features = features[:, np.isfinite(features).all(axis=0)]
+    features = features[:, np.isfinite(features).all(axis=0) & features.any(axis=0)]
     return values, weights / weights.sum(), features, distances.reshape(len(rows), -1)
 
 
@@ -75,7 +75,8 @@ def estimate(prior: Prior, sample: Sample) -> extrapolation.ToleranceError:
     """For a sample whose features are residuals."""
     values, weights, features, distances = _as_floats(sample)
     room = max(int(statistics.effective_size(weights) / _ROWS_PER_RESIDUAL), 1)
-    features = residuals.binned(features, room)
+    if features.shape[1] > room:
+        features = residuals.binned(extrapolation.relative(features, weights), room)
     values = _unwrapped(prior, np.nan_to_num(values), weights)
     return extrapolation.tolerance_error(values, weights, features, distances)
 

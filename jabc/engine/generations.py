@@ -26,6 +26,10 @@ from jabc.results.progress import ProgressBar
 Review = Callable[[Any, Array, float], tuple[State, int]]
 
 
+class Unaffordable(Exception):
+    """A review needs more simulations than are left. It is made if the run resumes."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Run:
     state: State
@@ -99,9 +103,12 @@ class Generations:
         if key is None:
             key = generation_keys(job.key, state.salt, state.pending.number)[2]
         state = compiled.close(job, state, key)
-        record, spent = self.reporter.record(state, run.generation_tally), 0
+        record, spent, reason = self.reporter.record(state, run.generation_tally), 0, None
         if record is not None and self.review is not None:
-            state, spent = self.review(state, key, self.max_simulations - run.num_simulations)
+            try:
+                state, spent = self.review(state, key, self.max_simulations - run.num_simulations)
+            except Unaffordable:
+                reason = "max_simulations"
         code = int(state.stop_code)
         following = Run(
             state,
@@ -110,7 +117,7 @@ class Generations:
             stages=run.stages,
             measure=run.measure,
             is_refit_due=self.learner is not None and self.learner.refits,
-            stop_reason=job.settings.open().reasons[code - 1] if code else None,
+            stop_reason=reason or (job.settings.open().reasons[code - 1] if code else None),
         )
         return following.charged(spent) if spent else following
 

@@ -105,7 +105,9 @@ def launch(
             budget = Budget(plan.exact_draws + spent, budget.max_seconds)
         job = Job.of(plan.algorithm, setup.traced, plan.settings, key, setup.summary)
         backend = setup.backend(job, plan.batch_size, execution.mesh, plan.exact_draws or math.inf)
-        review = plan.review(job, call.problem, observed) if plan.review and call else None
+        review = None
+        if plan.review is not None and call is not None and not call.has_learners:
+            review = plan.review(job, call.problem, observed)
         task = Generations(
             job, backend, plan.reporter(job), learner, {}, call, review, budget.max_simulations
         )

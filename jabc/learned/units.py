@@ -81,8 +81,8 @@ class Noise(NamedTuple):
         """From two simulations' summaries (n, k) at each of n parameters."""
         gaps, both = np.abs(first - second), np.vstack([first, second])
         # Most gaps of a rare count are zero.
-        sds = np.median(gaps, axis=0)
-        sds = np.where(sds > 0, sds, gaps.mean(axis=0)) / _MAD_OF_DIFFERENCE
+        sds = np.median(gaps, axis=0) / _MAD_OF_DIFFERENCE
+        sds = np.where(sds > 0, sds, np.sqrt(np.mean(gaps**2, axis=0) / 2))
         spreads = np.median(np.abs(both - np.median(both, axis=0)), axis=0)
         equal = np.full(len(first), 1 / len(first))
         ranks = [

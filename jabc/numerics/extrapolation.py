@@ -67,7 +67,7 @@ def _change(
     return np.sum(parts * np.sqrt(kept), axis=0), residuals
 
 
-def _relative(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def relative(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """In units of their root mean squares, which leaves the origin where it is."""
     columns = columns / np.maximum(np.abs(columns).max(axis=0), 1e-300)
     return np.clip(columns / np.sqrt(weights @ columns**2 + 1e-300), -_REACH, _REACH)
@@ -77,12 +77,12 @@ def tolerance_error(
     values: np.ndarray, weights: np.ndarray, residuals: np.ndarray, distances: np.ndarray
 ) -> ToleranceError:
     """For parameters (n, p), weights that sum to one, residuals (n, k) and distances (n, m)."""
-    linear = _relative(residuals, weights)
-    if linear.shape[1] <= _MAX_SQUARED:
+    linear = relative(residuals, weights)
+    if 0 < linear.shape[1] <= _MAX_SQUARED:
         squares = linear**2
     else:
         lengths = np.linalg.norm(residuals, axis=1)
-        squares = _relative(np.column_stack([lengths, distances]), weights) ** 2
+        squares = relative(np.column_stack([lengths, distances]), weights) ** 2
     line, curve = _Regression(linear, weights), _Regression(np.hstack([linear, squares]), weights)
     shifts, errors = _change(line, curve, standardised(values, weights))
     variances = weights @ errors**2

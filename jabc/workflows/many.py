@@ -185,13 +185,15 @@ def _factors(
     key: Array, reading: Reading, settings: Settings, pilots: list[_Outcome]
 ) -> np.ndarray | None:
     """What the summaries need to share a scale, by the first data sets; None if they share one."""
-    if not 1 < settings.summary_size == settings.columns.num_residuals:
+    if not 1 < settings.summary_size <= settings.columns.num_residuals:
         return None
     noises, is_informative = [], np.zeros(settings.summary_size, bool)
     for index, (values, weights, *_, residuals, _) in enumerate(each.sample for each in pilots):
         if not pilots[index].num_generations:
             continue
-        survey = units.Survey.of(values[weights > 0], residuals[weights > 0])
+        survey = units.Survey.of(
+            values[weights > 0], residuals[weights > 0, : settings.summary_size]
+        )
         if survey.may_be_drowned:
             tabulator = Tabulator.of(select(reading.adapted, index), _row(reading.data, index))
             count = units.num_pairs(settings.num_particles)
@@ -219,7 +221,6 @@ def _posterior(
         posterior = reporter.posterior_of(
             problem.prior, sample, tolerances.plain(outcome.tolerance)
         )
-        posterior = from_prior.completed(posterior, problem.prior)
     except JabcError as error:
         return error
     posterior = dataclasses.replace(
@@ -285,12 +286,13 @@ def pmc_many(
             pytree, with the data sets on a first axis. The simulator is then called as
             `simulator(key, params, covariates)`, with those of one data set.
         num_particles, schedule, kernel, stop, progress: As for `pmc`.
-        max_simulations: For each data set. Never exceeded.
+        max_simulations: For each data set's run. Where the summaries seem to be in different units,
+            the simulations that find their scale are made besides.
         devices: Each takes a share of the data sets.
 
     Returns:
-        A list of n posteriors. The i-th has the draws of `pmc` with `jax.random.split(key, n)[i]`,
-        but no history; summaries in different units get one scale for all the data sets. It is
+        A list of n posteriors, without histories. The i-th has the draws of `pmc` with
+        `jax.random.split(key, n)[i]`, unless that scales its summaries or overrules its stop. It is
         None, with a warning, if no population was complete.
 
     Example:

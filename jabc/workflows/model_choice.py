@@ -139,9 +139,11 @@ class _Runner:
             raise KeyboardInterrupt
         return units.noted(posterior, self._factors)
 
-    def pilots(self, **options: Any) -> dict[Any, Posterior]:
+    def pilots(self, share: float = 0.3, **options: Any) -> dict[Any, Posterior]:
         """Run each model to its own stop, on a part of the budget."""
-        return {name: self._run(name, 0.3 / len(self._models), **options) for name in self._models}
+        return {
+            name: self._run(name, share / len(self._models), **options) for name in self._models
+        }
 
     def pilots_on_one_scale(self) -> dict[Any, Posterior]:
         """If one summary drowns another, the same factors are fixed in all the models' distances.
@@ -160,7 +162,8 @@ class _Runner:
             return pilots
         self._factors = factors
         self._models = {name: units.scaled(each, factors) for name, each in self._models.items()}
-        return self.pilots()
+        # As large a part of the whole budget as the first pilots had.
+        return self.pilots(0.3 / 0.7)
 
     def _noise(self, name: Any, pilot: Posterior) -> units.Noise | None:
         tabulator = Tabulator.of(problem_of(self._models[name]), self._observed, is_for_numpy=True)

@@ -1,9 +1,10 @@
 """The estimate of a tolerance's error, on rejection samples whose exact posterior is known."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jabc.core.residuals import binned
+from jabc.core.residuals import binned, kept
 from jabc.learned import units
 from jabc.numerics.extrapolation import tolerance_error
 
@@ -88,3 +89,23 @@ def test_paired_simulations_give_the_noise_whatever_the_signal():
     noise = units.Noise.of(first, second)
     np.testing.assert_allclose(noise.sds, [2, 300, 0], rtol=0.08)
     assert noise.is_informative.tolist() == [True, False, False]
+
+
+def test_a_rare_count_has_its_own_noise():
+    first, second = np.random.default_rng(0).poisson(0.05, (2, 4000, 1)).astype(float)
+    assert units.Noise.of(first, second).sds[0] == pytest.approx(0.05**0.5, rel=0.15)
+
+
+def test_without_residuals_the_distances_show_the_error():
+    values = np.random.default_rng(0).uniform(-1, 1, (2000, 1))
+    error = tolerance_error(values, np.full(2000, 1 / 2000), values[:, :0], np.abs(values))
+    assert error.widths[0] > 2
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_what_a_mask_hides_is_in_no_residual(xp):
+    mask, values = np.arange(20.0) < 12, np.random.default_rng(0).normal(size=20)
+    shuffled = np.append(values[:12][::-1] + 0.5, np.full(8, 99.0))
+    flat = [xp.asarray(np.append(each, mask)) for each in (shuffled, values)]
+    found = kept(*flat, (values, mask), distance=max, size=48)
+    np.testing.assert_allclose(found, [0.5] + [0] * 47, atol=1e-5)

@@ -172,8 +172,15 @@ def test_an_adjustment_is_no_obstacle():
 @pytest.mark.slow
 def test_compare_gives_all_its_models_one_scale():
     priors = {"narrow": [2.0, 10.0], "wide": [10.0, 10.0]}
-    models = {n: model(prior={"t": dist.Normal(0.0, jnp.array(s))}) for n, s in priors.items()}
-    choice = jabc.compare(KEY, models, OBSERVED)
+
+    def with_a_gap(key, params):
+        return jnp.append(in_units(UNITS, 1.0, key, params), 0.0)
+
+    models = {
+        name: jabc.Model({"t": dist.Normal(0.0, jnp.array(sds))}, with_a_gap)
+        for name, sds in priors.items()
+    }
+    choice = jabc.compare(KEY, models, np.append(OBSERVED, np.nan))
     narrow, wide = (stats.norm.pdf(3, 0, np.hypot(each[0], 1)) for each in priors.values())
     assert choice.probabilities["narrow"] == pytest.approx(narrow / (narrow + wide), abs=0.03)
     assert len({tuple(each.diagnostics["summary_factors"]) for each in choice.values()}) == 1

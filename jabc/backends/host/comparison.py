@@ -218,15 +218,10 @@ class Comparison:
             scores = np.where(np.isfinite(found), found, np.nan)
         if not num_residuals:
             return scores
+        own = None if self._distance is euclidean else self._distance
         with np.errstate(over="ignore", invalid="ignore"):
-            if self._distance is euclidean:
-                gaps = residuals.binned(summaries - self._flat_target, num_residuals)
-            else:
-                shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self.target)]
-                gaps = residuals.of_any_distance(
-                    summaries, self._flat_target, shapes, num_residuals
-                )
-        return np.column_stack([scores, gaps])
+            kept = residuals.kept(summaries, self._flat_target, self.target, own, num_residuals)
+        return np.column_stack([scores, kept])
 
     def _compiled(self, columns: list[Any], num_residuals: int) -> np.ndarray:
         summary = None if self._distance is as_features else self.compiled_summary

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jabc import stopping
 from jabc._util import streams
 from jabc.backends.simulations import Tabulator
 from jabc.core.algorithm import Job, Sample
@@ -19,6 +20,7 @@ from jabc.core.generation import Particles
 from jabc.core.model import Problem, euclidean
 from jabc.core.residuals import Scaling
 from jabc.engine import accuracy, compiled
+from jabc.engine.generations import Unaffordable
 from jabc.learned import units
 from jabc.numerics import statistics
 from jabc.samplers.sequential.settings import Settings
@@ -71,7 +73,9 @@ class Review:
                 particles.values, weights, *figures, particles.features, particles.scores
             )
             if accuracy.estimate(self.job.prior, sample).sizes.max() > _UNSETTLED:
+                targets = [stop.target for stop in settings.stops_of(stopping.Tolerance)]
                 tolerance = statistics.quantile(sample.distances, weights, _SHARE)
+                tolerance = max(tolerance, *targets, 0)
                 tolerance = tolerance if tolerance < seen.report.tolerance else None
         if tolerance is None:
             return state, spent
@@ -87,12 +91,14 @@ class Review:
         # Until a run has had to scale, it looks ever more seldom.
         is_scaled = bool(np.any(factors != 1))
         is_due = is_scaled or state.stop_code > 0 or number.bit_count() == 1
-        if not (is_due and 0 < tolerance < np.inf and budget > 2 * count + len(weights)):
+        if not (is_due and 0 < tolerance < np.inf):
             return None, 0
         features = np.asarray(particles.features, float)
         survey = units.Survey.of(np.asarray(particles.coordinates), features)
         if not (is_scaled or survey.may_be_drowned):
             return None, 0
+        if budget < 2 * count:
+            raise Unaffordable
         values, key = np.asarray(particles.values), streams.derive(key, _PAIRS)
         noise, spent = units.measure_noise(self._tabulator, key, values, weights, count, budget)
         if noise is None:
