@@ -71,7 +71,7 @@ def summarise(outcomes):
         for group in (sampler, f"[{family}]", "all"):
             groups[group] += found
     verdicts = RIGHT, FALSE_ALARM, WARNED, SILENT, WIDE
-    print(f"\n{'':14}{'runs':>5}", *(f"{each:>17}" for each in verdicts), "  error within 3×, 2×")
+    print(f"\n{'':24}{'runs':>5}", *(f"{each:>17}" for each in verdicts), "  error within 3×, 2×")
     for group, found in sorted(groups.items()):
         counts = [sum(each.verdict == verdict for each in found) for verdict in verdicts]
         factors = np.array(
@@ -82,7 +82,7 @@ def summarise(outcomes):
             ]
         )
         print(
-            f"{group:14}{len(found):5}",
+            f"{group:24}{len(found):5}",
             *(f"{count:10} ({count / len(found):4.0%})" for count in counts),
             f"  {np.sum(factors < 3)}, {np.sum(factors < 2)} of {len(factors)}",
         )
@@ -111,7 +111,7 @@ if __name__ == "__main__":
             outcomes[family, sampler].append(outcome._replace(posterior=None))
             reported = "" if outcome.reported is None else f"{outcome.reported:.2f}"
             print(
-                f"{name:28}{sampler:6}{seed:<3}{outcome.verdict:17}{outcome.error:6.2f}{reported:>7}"
+                f"{name:36}{sampler:6}{seed:<3}{outcome.verdict:17}{outcome.error:6.2f}{reported:>7}"
                 f"  {outcome.posterior.num_simulations:>11,} {outcome.posterior.stop_reason}"
                 f" {time.perf_counter() - started:.1f} s",
                 flush=True,

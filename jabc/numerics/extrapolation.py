@@ -15,6 +15,8 @@ from jabc.numerics.ridge import decompose
 _REACH = 5.0
 # With more residuals, their squared length and the squared distance stand in for their squares.
 _MAX_SQUARED = 4
+# A line would take a variance through zero, so it is followed only down to this share.
+_LEAST_FACTOR = 0.25
 
 
 class ToleranceError(NamedTuple):
@@ -88,7 +90,6 @@ def tolerance_error(
     variances = weights @ errors**2
     ratios = np.minimum(errors**2 / np.where(variances > 0, variances, 1), _REACH**2)
     growth, _ = _change(line, curve, ratios - weights @ ratios)
-    # A line would cross zero, where a variance only approaches it.
-    factors = np.maximum(1 + growth, 0.3 * np.exp(np.minimum(growth, 0)))
+    factors = np.maximum(1 + growth, _LEAST_FACTOR)
     sds = np.sqrt(np.where(variances > 0, np.maximum(variances * factors, 1e-12), 1))
     return ToleranceError(-shifts / sds, 1 / sds)

@@ -183,7 +183,8 @@ def figures(posterior: "Posterior") -> list[str]:
 
 def _tolerance_error(posterior: "Posterior") -> list[str]:
     if (error := posterior.diagnostics.get("tolerance_error")) is not None:
-        size = "under 0.1" if error < 0.1 else f"about {error:.2g}" if error < 10 else "over 10"
+        about = f"about {error:.{1 if error >= 1 else 2}f}"
+        size = "under 0.1" if error < 0.1 else about if error < 10 else "over 10"
         return [f"The tolerance's estimated error is {size} posterior sds."]
     is_abc = posterior.settings.get("sampler") in ("pmc", "smc", "mcmc", "rejection")
     if not is_abc or posterior.stop_reason == "collapsed" or not np.any(posterior.tolerance):
