@@ -106,7 +106,9 @@ def _warning(error: extrapolation.ToleranceError, labels: list[str], cures: list
     worst = int(error.sizes.argmax())
     shift, width = abs(error.shifts[worst]), error.widths[worst]
     if shift >= abs(width - 1):
-        fault = f"the mean of {labels[worst]} is off by about {shift:.{1 if shift >= 1 else 2}f} sds"
+        fault = (
+            f"the mean of {labels[worst]} is off by about {shift:.{1 if shift >= 1 else 2}f} sds"
+        )
     else:
         fault = f"the sd of {labels[worst]} is about {width:.3g} times the right one"
     listed = "; or ".join(cures)

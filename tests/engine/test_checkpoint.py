@@ -289,8 +289,13 @@ def test_a_simulator_with_its_own_generator_resumes_on_its_fingerprint(path, exe
     run(same := model(1.0), max_simulations=2500, checkpoint=path)
     with pytest.raises(jabc.JabcError, match="another model"):
         run(model(1.5), checkpoint=path)
-    with pytest.warns(jabc.JabcWarning, match="does not repeat its own draws"):
+    with pytest.warns(jabc.JabcWarning) as caught:
         resumed = run(same, checkpoint=path)
+    assert "does not repeat its own draws" in str(caught[0].message)
+    # A worker gets a copy of the generator, which starts again from its first state.
+    assert ["its noise repeats" in str(each.message) for each in caught[1:]] == [True] * bool(
+        executor
+    )
     assert_moments(resumed, "theta", *gaussian_abc(0.4)[:2])
 
 
