@@ -3,6 +3,7 @@
 docs/long-runs.md describes the format.
 """
 
+import abc
 import contextlib
 import io
 import json
@@ -10,7 +11,7 @@ import time
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -113,15 +114,35 @@ def read(path: Path) -> Contents | None:
         ) from error
 
 
-class Checkpoint:
-    """`saved` is what the file held at the start. In a distributed job, one process writes."""
+class Store(abc.ABC):
+    """A file to which a run saves its progress. In a distributed job, one process writes."""
 
     def __init__(self, path: Path, is_writer: bool) -> None:
-        self.path, self.is_writer, self.saved = path, is_writer, read(path)
+        self.path, self.is_writer = path, is_writer
+
+    @abc.abstractmethod
+    def is_due(self, is_ready: bool) -> bool:
+        """`is_ready` is whether the run is about to learn from its simulations."""
+
+    @abc.abstractmethod
+    def save(self, contents: Any) -> None: ...
+
+    def refusal(self, difference: str) -> JabcError:
+        return JabcError(
+            f"The checkpoint {self.path} is of a run with {difference}. Repeat that call to resume"
+            " it, or give another path to start afresh."
+        )
+
+
+class Checkpoint(Store):
+    """Each save replaces the file. `saved` is what it held at the start."""
+
+    def __init__(self, path: Path, is_writer: bool) -> None:
+        super().__init__(path, is_writer)
+        self.saved = read(path)
         self._due = time.monotonic() + _MIN_INTERVAL
 
-    @property
-    def is_due(self) -> bool:
+    def is_due(self, is_ready: bool) -> bool:
         return time.monotonic() >= self._due
 
     def save(self, contents: Contents) -> None:
@@ -131,11 +152,8 @@ class Checkpoint:
         ended = time.monotonic()
         self._due = ended + max(_MIN_INTERVAL, (ended - started) / _MAX_SHARE_OF_TIME)
 
-    def refusal(self, difference: str) -> JabcError:
-        return JabcError(
-            f"The checkpoint {self.path} is of a run with {difference}. Repeat that call to resume"
-            " it, or give another path to start afresh."
-        )
+
+S = TypeVar("S", bound=Store)
 
 
 @contextlib.contextmanager
@@ -161,7 +179,7 @@ def _locked(path: Path) -> Iterator[bool]:
 
 
 @contextlib.contextmanager
-def owning(given: Any, mesh: DeviceMesh | None) -> Iterator[Checkpoint | None]:
+def owning(given: Any, mesh: DeviceMesh | None, kind: type[S]) -> Iterator[S | None]:
     """The checkpoint at a path, if one is given, which no other run can use meanwhile."""
     if given is None:
         yield None
@@ -174,4 +192,4 @@ def owning(given: Any, mesh: DeviceMesh | None) -> Iterator[Checkpoint | None]:
                 f"The checkpoint {path} is in use by a run that is still going. Wait for that run"
                 " or end it, or give another path."
             )
-        yield Checkpoint(path, is_writer)
+        yield kind(path, is_writer)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jabc import stopping
 from jabc._util.arguments import real_number, whole_number
 from jabc._util.errors import JabcError
-from jabc.engine.checkpoint import Checkpoint, Contents
+from jabc.engine.checkpoint import Store
 from jabc.results.history import GenerationRecord
 from jabc.results.posterior import Posterior
 from jabc.results.progress import ProgressBar
@@ -94,7 +94,7 @@ class Task(Protocol[P]):
     def update(self, run: P) -> P:
         """Learn from the simulations of a run that is ready, and decide whether to stop."""
 
-    def contents(self, run: P) -> Contents:
+    def contents(self, run: P) -> Any:
         """What a checkpoint stores. It is only asked of runs that `simulate` returned."""
 
     def conclude(self, run: P, reason: str) -> Posterior:
@@ -113,7 +113,7 @@ class Driver(Generic[P]):
     """A run is saved as it was before its last update, so that other stops can extend it."""
 
     def __init__(
-        self, task: Task[P], run: P, budget: Budget, bar: ProgressBar, checkpoint: Checkpoint | None
+        self, task: Task[P], run: P, budget: Budget, bar: ProgressBar, checkpoint: Store | None
     ) -> None:
         self._task, self._run, self._budget, self._bar = task, run, budget, bar
         self._checkpoint = checkpoint
@@ -156,7 +156,7 @@ class Driver(Generic[P]):
                 if (further := task.simulate(run, left, min(_SECONDS_PER_STEP, seconds))) is None:
                     return "max_simulations"
                 self._run = self._unsaved = further
-                is_due = self._checkpoint is not None and self._checkpoint.is_due
+                is_due = self._checkpoint is not None and self._checkpoint.is_due(further.is_ready)
             if is_due:
                 self._save()
             task.show(self._run, self._bar)

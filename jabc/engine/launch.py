@@ -73,11 +73,11 @@ def launch(
     """With `keeps_residuals`, the run estimates the error of its tolerance."""
     key, setup, budget = random_key(key), Setup.of(problem, observed), execution.budget
     learners = learner and learner.identify()
-    with checkpoints.owning(execution.checkpoint, execution.mesh) as checkpoint:
+    with checkpoints.owning(execution.checkpoint, execution.mesh, Checkpoint) as checkpoint:
         saved = None
         if checkpoint is not None and checkpoint.saved is not None:
             saved = migrations.upgrade(checkpoint.saved, learners)
-            resuming.require_same(checkpoint, saved, {"learners": learners})
+            resuming.require_same(checkpoint, saved.identity, {"learners": learners})
 
         stages, measure, spent = None, None, 0
         if learner is not None:
@@ -118,7 +118,7 @@ def launch(
             changeable = changeable | {"keeps_residuals": setup.signature.keeps_residuals}
             task = dataclasses.replace(task, identity=fixed | changeable | prints)
             if saved is not None:
-                resuming.require_same(checkpoint, saved, fixed)
+                resuming.require_same(checkpoint, saved.identity, fixed)
 
         with ProgressBar(execution.progress, task.reporter.is_tempered) as bar:
             run = Run(compiled.init(job), stages=stages, measure=measure)

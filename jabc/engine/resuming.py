@@ -25,7 +25,7 @@ from jabc.core.algorithm import Job, State
 from jabc.core.generation import Tally, no_counts
 from jabc.core.measure import Measure
 from jabc.core.model import Target, as_features, euclidean, whole
-from jabc.engine.checkpoint import Checkpoint, Contents
+from jabc.engine.checkpoint import Checkpoint, Store
 from jabc.engine.generations import Run
 
 _DIFFERENCES = {
@@ -53,9 +53,9 @@ def identify(job: Job, setup: Setup) -> dict[str, Any]:
     }
 
 
-def require_same(checkpoint: Checkpoint, saved: Contents, call: dict[str, Any]) -> None:
+def require_same(checkpoint: Store, saved: dict[str, Any], call: dict[str, Any]) -> None:
     for name, value in call.items():
-        if saved.identity.get(name) != value:
+        if saved.get(name) != value:
             raise checkpoint.refusal(_DIFFERENCES.get(name, f"another {name}"))
 
 
