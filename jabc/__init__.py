@@ -21,8 +21,12 @@ from jabc._util.errors import JabcError, JabcWarning
 from jabc.backends.host.pool import WorkerPool
 from jabc.backends.host.simulator import HostSimulator
 from jabc.core.model import Model
+from jabc.core.simulation_table import SimulationTable
+from jabc.loading import load
 from jabc.neural.api import infer
-from jabc.results.posterior import Posterior, load
+from jabc.neural.estimator import Estimator
+from jabc.neural.training import train
+from jabc.results.posterior import Posterior
 from jabc.samplers.aais.api import aais
 from jabc.samplers.pmc.api import pmc
 from jabc.samplers.rejection import rejection
@@ -32,6 +36,7 @@ from jabc.tables import Table, read_table
 from jabc.workflows.calibrating import calibrate
 from jabc.workflows.many import pmc_many
 from jabc.workflows.model_choice import compare
+from jabc.workflows.simulating import simulate
 
 # Most programs need one of these at most, and they are half of what the package takes to import.
 _ON_FIRST_USE = ("ccf", "models", "rv")
@@ -52,11 +57,13 @@ else:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Estimator",
     "HostSimulator",
     "JabcError",
     "JabcWarning",
     "Model",
     "Posterior",
+    "SimulationTable",
     "Table",
     "WorkerPool",
     "aais",
@@ -78,10 +85,12 @@ __all__ = [
     "rv",
     "schedules",
     "scores",
+    "simulate",
     "smc",
     "smooth_log_likelihood",
     "smooth_rejection",
     "stopping",
     "summaries",
     "synthetic_log_likelihood",
+    "train",
 ]

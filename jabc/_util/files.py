@@ -1,10 +1,12 @@
 """Writing a file so that no failure, at any moment, spoils the one that it replaces."""
 
 import contextlib
+import errno
 import hashlib
 import os
 import re
 import secrets
+import shutil
 import stat
 import sys
 from collections.abc import Iterator
@@ -28,7 +30,7 @@ def _refusal(path: Any, cause: Any, cure: str = "Choose another path") -> JabcEr
 
 
 @contextlib.contextmanager
-def _explaining(path: Path) -> Iterator[None]:
+def explaining(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -92,7 +94,7 @@ def _temporary(target: Path) -> Iterator[BinaryIO]:
     while True:
         name = target.with_name(f"{_prefix(target)}{secrets.token_hex(_DIGITS // 2)}.tmp")
         try:
-            with open(name, "xb") as stream:
+            with open(name, "x+b") as stream:
                 # Another writer may have swept it away before it was locked.
                 if not _is_taken(stream) and name.exists():
                     yield stream
@@ -117,7 +119,7 @@ def check_writable(path: Any) -> Path:
     checked = as_path(path)
     if os.fspath(path).endswith(("/", os.sep)):
         raise _refusal(os.fspath(path), "it names a folder", "Add a file name")
-    with _explaining(checked):
+    with explaining(checked):
         target = _target(checked)
         _remove_leftovers(target)
         with _temporary(target) as stream:
@@ -133,16 +135,27 @@ def lock_path(path: Path) -> Path:
 
 
 def write_atomically(path: Any, content: bytes) -> None:
-    """Afterwards `path` holds all of `content`, or what it held before."""
+    with replacing(path) as stream:
+        stream.write(content)
+
+
+@contextlib.contextmanager
+def replacing(path: Any, room: int = 0) -> Iterator[BinaryIO]:
+    """Afterwards `path` holds all that was written, or what it held before.
+
+    The disk must have `room` bytes free at the start, since HDF5 copes badly with a full one.
+    """
     path = as_path(path)
-    with _explaining(path):
+    with explaining(path):
         target = _target(path)
         _remove_leftovers(target)
         with _temporary(target) as stream:
             # An old file keeps its permissions; a new one has the umask's.
             with contextlib.suppress(OSError):
                 os.chmod(stream.name, stat.S_IMODE(target.stat().st_mode))
-            stream.write(content)
+            if room and shutil.disk_usage(target.parent).free < room:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            yield stream
             stream.flush()
             os.fsync(stream.fileno())
             if sys.platform == "win32":

@@ -6,7 +6,7 @@ import numpy as np
 
 from jabc.core.learners import Adjustment
 from jabc.numerics.networks import conditional, training
-from jabc.numerics.networks.conditional import transport
+from jabc.numerics.networks.mixtures import Mixtures, transport
 
 _FEWEST_PARTICLES, _MAX_STEPS = 100, 4000
 
@@ -43,7 +43,18 @@ class Density(Adjustment):
         # The particles are the only source of chance, as under any other adjustment.
         rng, is_held_out = np.random.default_rng(0), training.held_out(len(weights))
         density = conditional.fit(
-            rng, summaries, coordinates, weights, is_held_out, max_steps=_MAX_STEPS
+            rng,
+            conditional.Given(summaries),
+            coordinates,
+            weights,
+            is_held_out,
+            max_steps=_MAX_STEPS,
         )
-        moved, factors, _ = transport(rng, density, summaries, coordinates, observed, is_held_out)
+
+        def mixtures_of(rows: np.ndarray) -> Mixtures:
+            return density.mixtures(conditional.Given(rows))
+
+        moved, factors, _ = transport(
+            rng, mixtures_of, summaries, coordinates, observed, is_held_out
+        )
         return moved, weights * factors

@@ -14,25 +14,36 @@ MAX_BATCH_SIZE = 2**21
 _ALIGNMENT, _LARGEST_ON_CPU = 128, 8192
 # Each turn of the loop costs an accelerator many microseconds, however few draws it holds.
 _PER_ACCELERATOR = 32_768
+_BLOCK_ON_CPU, _BLOCK_ON_ACCELERATOR = 256, 8192
 # Small enough for any machine; a CPU gains nothing from more.
 _CPU_BYTES = 2**29
 # A guess at how many arrays of a simulation's largest size are alive at once.
 _LIVE_ARRAYS = 8
 
 
-def _fits_in_memory(devices: tuple[Any, ...], signature: Signature) -> int:
+def _fits_in_memory(devices: tuple[Any, ...], largest_bytes: int) -> int:
     # Every process must arrive at the same number, so each asks one of its own devices.
     own = next(each for each in devices if each.process_index == jax.process_index())
     if own.platform == "cpu":
         room = _CPU_BYTES
     else:
         room = len(devices) * (own.memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES) // 2
-    return max(room // max(_LIVE_ARRAYS * signature.largest_bytes, 1), 1)
+    return max(room // max(_LIVE_ARRAYS * largest_bytes, 1), 1)
 
 
 def _default_device() -> Any:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def block_size(largest_bytes: int, mesh: DeviceMesh | None) -> int:
+    """For one device's part of a table. It is small, so that even slow simulators save often."""
+    own = (
+        [each for each in mesh.devices if each.process_index == jax.process_index()] if mesh else []
+    )
+    device = own[0] if own else _default_device()
+    size = _BLOCK_ON_CPU if device.platform == "cpu" else _BLOCK_ON_ACCELERATOR
+    return _aligned(min(size, _fits_in_memory((device,), largest_bytes)))
 
 
 def choose_batch_size(
@@ -54,7 +65,7 @@ def choose_batch_size(
     devices = (_default_device(),) if mesh is None else mesh.devices
     on_cpu = devices[0].platform == "cpu"
     largest = _LARGEST_ON_CPU if on_cpu else min(_PER_ACCELERATOR * len(devices), MAX_BATCH_SIZE)
-    largest = int(min(largest, _fits_in_memory(devices, signature), max_simulations))
+    largest = int(min(largest, _fits_in_memory(devices, signature.largest_bytes), max_simulations))
     if exact_total:
         sizes = range(_aligned(largest), largest // 8, -8)
         return next((size for size in sizes if exact_total % size == 0), _aligned(largest))

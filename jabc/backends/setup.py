@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-from jabc._util.errors import JabcError
 from jabc.backends.base import Backend
 from jabc.backends.device import DeviceBackend
 from jabc.backends.host.backend import HostBackend
@@ -11,6 +10,7 @@ from jabc.backends.host.comparison import Comparison
 from jabc.backends.host.simulator import HostSimulator
 from jabc.backends.mesh import DeviceMesh
 from jabc.backends.simulations import comparison_of
+from jabc.backends.sources import require_no_mesh
 from jabc.core import tracing
 from jabc.core.algorithm import Job
 from jabc.core.model import CheckedDistance, Problem, Target
@@ -68,9 +68,5 @@ class Setup(NamedTuple):
     ) -> Backend:
         if self.host_simulator is None or self.comparison is None:
             return DeviceBackend(job, batch_size, mesh)
-        if mesh is not None:
-            raise JabcError(
-                "devices= spreads JAX simulators only. For a HostSimulator, leave it out and use"
-                " HostSimulator(fn, executor=jabc.WorkerPool())."
-            )
+        require_no_mesh(mesh)
         return HostBackend(job, self.host_simulator, self.comparison, batch_size, max_draws)

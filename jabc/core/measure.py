@@ -39,14 +39,23 @@ class Arrangement(NamedTuple):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def leaf_names(self) -> list[str]:
+        """As a user would index the data, such as `['counts']`."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return [jax.tree_util.keystr(path) for path, _ in paths]
+
+    def leaves(self, flat: Any) -> list[Any]:
+        """From the last axis of a JAX or a NumPy array. Masks stay numbers."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        return [
+            flat[..., start:end].reshape((*flat.shape[:-1], *shape))
+            for start, end, shape in zip(ends, ends[1:], self.shapes, strict=False)
+        ]
+
     def unflatten(self, flat: Any) -> Any:
-        """On the last axis of a JAX or a NumPy array."""
-        leaves, start = [], 0
-        for index, shape in enumerate(self.shapes):
-            part = flat[..., start : start + math.prod(shape)].reshape((*flat.shape[:-1], *shape))
-            leaves.append(part != 0 if index in self.booleans else part)
-            start += math.prod(shape)
-        return self.structure.unflatten(leaves)
+        leaves = enumerate(self.leaves(flat))
+        return self.structure.unflatten([x != 0 if i in self.booleans else x for i, x in leaves])
 
 
 class Method(NamedTuple):

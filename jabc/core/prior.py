@@ -40,6 +40,10 @@ def _exercise(sites: tuple[Site, ...], source: Any, key: Array) -> list[Any]:
     return [each_site.walk(source, visit, factors), asked, *(value for _, value in factors)]
 
 
+def _constant(site: Site, distribution: Any) -> Array:
+    return jnp.broadcast_to(jnp.asarray(distribution.mean, site.dtype_kind), site.shape)
+
+
 @jax.tree_util.register_static
 class _Kind(NamedTuple):
     """Text as a part of a traced result's structure."""
@@ -98,6 +102,14 @@ class Prior:
         return sum(math.prod(site.shape) for site in self.sites)
 
     @property
+    def coordinate_names(self) -> list[str]:
+        return [
+            f"{site.name}[{index}]" if site.shape else site.name
+            for site in self.sites
+            for index in site.free
+        ]
+
+    @property
     def num_keys(self) -> int:
         """An integer needs a second key, for its place within its cell."""
         return sum(1 + (site.dtype_kind is int) for site in self.sites)
@@ -145,7 +157,7 @@ class Prior:
         def visit(name: str, distribution: Any) -> Array:
             site = sites[name]
             if not site.free:
-                return jnp.broadcast_to(jnp.asarray(distribution.mean, site.dtype_kind), site.shape)
+                return _constant(site, distribution)
             parts.append(each_site.encode(site, distribution, params[name], unconstrained))
             return jnp.floor(params[name]).astype(int) if site.dtype_kind is int else params[name]
 
@@ -155,9 +167,28 @@ class Prior:
     def decode(self, coordinates: Array, unconstrained: bool) -> tuple[Params, Array]:
         """The parameters, and the coordinates' log density: not finite outside the support."""
         params, log_density, factors = self._decode_sites(coordinates, unconstrained)
+        return params, self._constrained(log_density, factors)
+
+    def log_prob(self, params: Params) -> Array:
+        """The log density of the parameters on their own scales."""
+        sites, terms = {site.name: site for site in self.sites}, []
+
+        def visit(name: str, distribution: Any) -> Array:
+            site = sites[name]
+            if not site.free:
+                return _constant(site, distribution)
+            value, term = each_site.log_prob(site, distribution, params[name])
+            terms.append(term)
+            return value
+
+        factors: Factors = []
+        each_site.walk(self.source, visit, factors)
+        return self._constrained(jnp.sum(jnp.array(terms)), factors)
+
+    def _constrained(self, log_density: Array, factors: Factors) -> Array:
         if self.share is None:
-            return params, log_density
-        return params, jnp.where(each_site.are_met(factors), log_density - self.share.log, -jnp.inf)
+            return log_density
+        return jnp.where(each_site.are_met(factors), log_density - self.share.log, -jnp.inf)
 
     def _decode_sites(
         self, coordinates: Array, unconstrained: bool
@@ -169,7 +200,7 @@ class Prior:
             nonlocal start, log_density
             site = sites[name]
             if not site.free:
-                return jnp.broadcast_to(jnp.asarray(distribution.mean, site.dtype_kind), site.shape)
+                return _constant(site, distribution)
             position = coordinates[start : start + len(site.free)]
             start += len(site.free)
             value, log_prob, log_slope = each_site.decode(

@@ -3,6 +3,7 @@
 Every sampler reads its data here, or for a host simulator in `backends.host.comparison`.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -39,6 +40,17 @@ class Reading(NamedTuple):
         if self.gaps is None:
             return self.data
         return gaps.select(self.gaps, 0).filled(self.data, np.nan)
+
+    @property
+    def completion(self) -> Any:
+        """What is done to the simulator's data before the summary sees them: `whole` if nothing."""
+
+        def around(simulator: Any) -> Any:
+            if not isinstance(simulator, gaps.Filling | sizes.Trimmed):
+                return whole
+            return dataclasses.replace(simulator, simulator=around(simulator.simulator))
+
+        return around(self.adapted.simulator)
 
     def findings(self, data_set: int = 0, draws: Callable[[], Any] = dict) -> dict[str, Any]:
         """What a result must say of its data, as arguments for `wording.annotated`.

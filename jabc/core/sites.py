@@ -241,23 +241,40 @@ def encode(site: Site, distribution: Any, point: Array, unconstrained: bool) -> 
     return position if len(site.free) == position.size else position[np.array(site.free)]
 
 
+def _is_free(site: Site, support: Any) -> Any:
+    shape = supports.coordinate_shape(support, site.shape)
+    if len(site.free) == math.prod(shape):
+        return True
+    return np.isin(np.arange(math.prod(shape)), site.free).reshape(shape)
+
+
+def _checked(distribution: Any) -> Any:
+    return distributions.with_checked_supports(distributions.elementwise(distribution))
+
+
+def _log_prob(site: Site, checked: Any, value: Array, is_free: Any) -> tuple[Array, Array]:
+    # log_prob alone can be finite outside the support.
+    inside = checked.support(value)
+    if site.dtype_kind is int:
+        value = value.astype(int)
+    return value, jnp.where(is_free, jnp.where(inside, checked.log_prob(value), -jnp.inf), 0).sum()
+
+
+def log_prob(site: Site, distribution: Any, value: Array) -> tuple[Array, Array]:
+    """The value in its own type, and its log density."""
+    distribution = _checked(distribution)
+    return _log_prob(site, distribution, value, _is_free(site, distribution.support))
+
+
 def decode(
     site: Site, distribution: Any, position: Array, unconstrained: bool
 ) -> tuple[Array, Array, Array]:
     """The value at some coordinates, its log density, and the log Jacobian."""
-    distribution = distributions.with_checked_supports(distributions.elementwise(distribution))
-    support = distribution.support
-    shape = supports.coordinate_shape(support, site.shape)
-    is_free: Any = True
-    if len(site.free) < math.prod(shape):
-        is_free = np.isin(np.arange(math.prod(shape)), site.free).reshape(shape)
+    support = (distribution := _checked(distribution)).support
+    shape, is_free = supports.coordinate_shape(support, site.shape), _is_free(site, support)
+    if is_free is not True:
         position = jnp.zeros(math.prod(shape)).at[np.array(site.free)].set(position)
     value, log_jacobian = supports.decode(support, position.reshape(shape), unconstrained)
     if is_free is not True:
         value = jnp.where(is_free, value, distribution.mean).astype(value.dtype)
-    # log_prob alone can be finite outside the support.
-    inside = support(value)
-    if site.dtype_kind is int:
-        value = value.astype(int)
-    log_prob = jnp.where(inside, distribution.log_prob(value), -jnp.inf)
-    return value, jnp.where(is_free, log_prob, 0).sum(), jnp.where(is_free, log_jacobian, 0).sum()
+    return *_log_prob(site, distribution, value, is_free), jnp.where(is_free, log_jacobian, 0).sum()

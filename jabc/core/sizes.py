@@ -50,7 +50,7 @@ def size_warning(observed: Any, simulated: float, cure: str) -> str | None:
 
 @traced_fields
 @dataclass(frozen=True, eq=False)
-class _Trimmed:
+class Trimmed:
     """A simulator with the observed mask, and the observed padding where that is false."""
 
     simulator: Callable[..., Any]
@@ -160,7 +160,7 @@ def condition(problem: Problem, stacked: Any, is_many: bool) -> tuple[Any, list[
             is_cut = counts < np.count_nonzero(np.asarray(drawn)[0])
             if is_cut.any():
                 padding = PerSet([np.nan_to_num(leaves[j]) for j in masks[i]])
-                simulator = _Trimmed(simulator, tuple(masks[i]), PerSet(leaf != 0), padding)
+                simulator = Trimmed(simulator, tuple(masks[i]), PerSet(leaf != 0), padding)
             note = "Each simulated sample is cut to the {:,} observed points.".format
             remarks += [
                 Remark(int(row), "notes", note(counts[row])) for row in np.flatnonzero(is_cut)

@@ -163,7 +163,7 @@ def _jaxprs(jaxpr: Any) -> Iterator[Any]:
             yield from _jaxprs(inner)
 
 
-def _largest_bytes(*traces: Trace) -> int:
+def largest_bytes(*traces: Trace) -> int:
     equations = [
         each for trace in traces for inner in _jaxprs(trace.jaxpr.jaxpr) for each in inner.eqns
     ]
@@ -231,7 +231,7 @@ def trace_comparison(problem: Problem, data: Any) -> tuple[Problem, Signature]:
         shapes=tuple(leaf.shape for leaf in leaves),
         summary_size=sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(summary)),
         deterministic=False,
-        largest_bytes=_largest_bytes(*traces),
+        largest_bytes=largest_bytes(*traces),
         floats=tuple(
             i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)
         ),
@@ -252,7 +252,7 @@ def trace(problem: Problem) -> tuple[Problem, Signature]:
     problem, signature = trace_comparison(problem, simulator.result)
     return problem._replace(simulator=simulator.bundle), signature._replace(
         deterministic=not dependence(simulator)[0],
-        largest_bytes=max(signature.largest_bytes, _largest_bytes(simulator)),
+        largest_bytes=max(signature.largest_bytes, largest_bytes(simulator)),
     )
 
 
@@ -260,7 +260,7 @@ def trace_target(target: Target, observed: Any = None) -> tuple[Target, Signatur
     """As `trace`, for a likelihood."""
     arguments = _any_params(target.prior), *(() if observed is None else (observed,))
     likelihood = _trace("log-likelihood", target.log_likelihood, *arguments)
-    signature = Signature(None, (), 0, True, _largest_bytes(likelihood))
+    signature = Signature(None, (), 0, True, largest_bytes(likelihood))
     return target._replace(log_likelihood=likelihood.bundle), signature
 
 

@@ -8,7 +8,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 import jax.numpy as jnp
 
@@ -85,7 +85,7 @@ class Progress(Protocol):
 P = TypeVar("P", bound=Progress)
 
 
-class Task(Protocol[P]):
+class Steps(Protocol[P]):
     """A method as the driver sees it: steps in plain Python, which need not have fixed shapes."""
 
     def simulate(self, run: P, max_simulations: float, seconds: float) -> P | None:
@@ -97,9 +97,6 @@ class Task(Protocol[P]):
     def contents(self, run: P) -> Any:
         """What a checkpoint stores. It is only asked of runs that `simulate` returned."""
 
-    def conclude(self, run: P, reason: str) -> Posterior:
-        """The result, or an error if there is none. The driver adds the counts and the history."""
-
     def show(self, run: P, bar: ProgressBar) -> None: ...
 
     def agree(self, value: float) -> float:
@@ -109,17 +106,23 @@ class Task(Protocol[P]):
         """Abandon any work under way. Returns the simulations that no run has counted."""
 
 
+class Task(Steps[P], Protocol[P]):
+    def conclude(self, run: P, reason: str) -> Posterior:
+        """The result, or an error if there is none. The driver adds the counts and the history."""
+
+
 class Driver(Generic[P]):
     """A run is saved as it was before its last update, so that other stops can extend it."""
 
     def __init__(
-        self, task: Task[P], run: P, budget: Budget, bar: ProgressBar, checkpoint: Store | None
+        self, task: Steps[P], run: P, budget: Budget, bar: ProgressBar, checkpoint: Store | None
     ) -> None:
         self._task, self._run, self._budget, self._bar = task, run, budget, bar
         self._checkpoint = checkpoint
         self._unsaved: P | None = None
 
-    def sample(self) -> Posterior:
+    def drive(self) -> tuple[str, int]:
+        """Returns why the run is over, and the simulations that it has not counted."""
         is_writer = self._checkpoint is not None and self._checkpoint.is_writer
         with _before_termination(self._save) if is_writer else contextlib.nullcontext():
             try:
@@ -131,7 +134,12 @@ class Driver(Generic[P]):
             finally:
                 uncounted = self._task.release()
                 self._save()
-        posterior = self._task.conclude(self._run, reason)
+        return reason, uncounted
+
+    def sample(self) -> Posterior:
+        """For a `Task`."""
+        reason, uncounted = self.drive()
+        posterior = cast(Task[P], self._task).conclude(self._run, reason)
         return dataclasses.replace(
             posterior,
             num_simulations=self._run.num_simulations + uncounted,

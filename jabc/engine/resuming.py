@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jabc._util.errors import warn
+from jabc._util.errors import JabcError, warn
 from jabc._util.stored import named_arrays
 from jabc.backends.base import Backend
 from jabc.backends.host.draws import Draws
@@ -33,6 +33,7 @@ _DIFFERENCES = {
     "dtype": "another precision",
     "key": "another random key",
     "observed": "other data",
+    "simulations": "another table of simulations to start from",
     "learners": "another learned summary or fitted distance, or with or without an adjustment",
     "recycle": "another value of recycle",
     "chains": "another tolerance or num_samples",
@@ -231,16 +232,30 @@ def check_model(
             continue
         if changed or _is_repeatable(setup, backend, group, found):
             raise refusal
-        warn(
-            "The simulator does not repeat its own draws, so it cannot be checked against"
-            f" {checkpoint.path}. Its code is the same, so the run goes on; start afresh if a"
-            " setting or a file that it reads has changed. To have it checked, draw all its random"
-            " numbers from its first argument."
-        )
+        warn(cannot_be_checked(checkpoint))
         return
     if changed:
         draws = "saved draws" if is_likelihood else "the run's first draws and its latest"
-        warn(
-            f"The model's code or the version of JAX has changed since {checkpoint.path} was"
-            f" written. It repeats {draws}, so the run goes on; start afresh if the model differs."
-        )
+        warn(has_changed(checkpoint, draws))
+
+
+def cannot_be_checked(checkpoint: Store) -> str:
+    return (
+        "The simulator does not repeat its own draws, so it cannot be checked against"
+        f" {checkpoint.path}. Its code is the same, so the run goes on; start afresh if a"
+        " setting or a file that it reads has changed. To have it checked, draw all its random"
+        " numbers from its first argument."
+    )
+
+
+def has_changed(checkpoint: Store, draws: str) -> str:
+    return (
+        f"The model's code or the version of JAX has changed since {checkpoint.path} was"
+        f" written. It repeats {draws}, so the run goes on; start afresh if the model differs."
+    )
+
+
+def different_checkpoints() -> JabcError:
+    return JabcError(
+        "The processes found different checkpoints. Put the file where all of them can read it."
+    )

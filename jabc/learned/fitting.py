@@ -13,11 +13,12 @@ from jabc._util import streams
 from jabc._util.arguments import whole_number
 from jabc._util.errors import JabcError
 from jabc.backends import simulations
-from jabc.backends.simulations import Tabulator, TrainingTable
+from jabc.backends.tabulating import Tabulator, flat_parameters, good_rows
 from jabc.compilation.bundle import Bundle, bundle, current
 from jabc.core.learners import FittedDistance, Summary
 from jabc.core.measure import Measure, Method, Stages
 from jabc.core.model import Model, Problem
+from jabc.core.simulation_table import SimulationTable
 from jabc.numerics.networks.training import in_batches
 
 # The label of the key that the first fit draws from.
@@ -120,19 +121,20 @@ class Fitter:
         """Fit on draws from the prior. Also returns how many simulations that took."""
         prior = self.problem.prior
         table_key, fit_key = jax.random.split(streams.derive(key, _FIRST_FIT))
-        table = TrainingTable(np.zeros((0, 0)), np.zeros((0, 0)), 0)
-        width = 0.0
+        table = self.tabulator.table(np.zeros((0, prior.num_values)), np.zeros((0, 0)))
+        width, spent = 0.0, 0
         if size := self.table_size():
-            table = simulations.simulate_table(
+            table, spent = good_rows(
                 self.tabulator,
                 lambda own, count: simulations.prior_draws(prior, own, count).values,
                 table_key,
                 size,
                 max_simulations,
             )
-            simulations.require_rows(len(table.values), table.num_simulations)
+            simulations.require_rows(len(table), spent)
         if self.max_summaries > 1:
-            width = log_width(simulations.coordinates_of(prior, table.values, unconstrained=True))
+            values = flat_parameters(prior, table)
+            width = log_width(simulations.coordinates_of(prior, values, unconstrained=True))
         summary, target = self._fit_summary(fit_key, table)
         room, real = max(self.max_summaries, self.max_distances), jnp.result_type(float)
         stages = Stages(
@@ -143,15 +145,15 @@ class Fitter:
             first_generation=(np.arange(room) == 0).astype(np.int32),
             last_tolerance=np.full((room, *distance_shape), np.inf, real),
             log_width=np.array(width, real),
-            table_size=np.array(len(table.values), np.int32),
+            table_size=np.array(len(table), np.int32),
         )
-        return stages, table.num_simulations
+        return stages, spent
 
     def next_stage(
         self,
         key: Array,
         stages: Stages,
-        table: TrainingTable,
+        table: SimulationTable,
         generation: int,
         last_tolerance: float,
         new_log_width: float | None,
@@ -201,12 +203,13 @@ class Fitter:
         numbers = [np.asarray(each, jnp.result_type(each)) for each in method.numbers]
         return jax.device_put(Measure(Bundle(numbers, method.skeleton), stages))
 
-    def _fit_summary(self, key: Array, table: TrainingTable) -> tuple[dict[str, Any], np.ndarray]:
+    def _fit_summary(self, key: Array, table: SimulationTable) -> tuple[dict[str, Any], np.ndarray]:
         """The fitted arrays, and the observed data's summary under them."""
         if self.summary is None:
             return {}, self.tabulator.observed
-        prior, data = self.problem.prior, self.tabulator.arrangement.unflatten(table.features)
-        parameters = simulations.coordinates_of(prior, table.values, unconstrained=False)
+        prior, data = self.problem.prior, self.tabulator.arrangement.unflatten(table.data)
+        values = flat_parameters(prior, table)
+        parameters = simulations.coordinates_of(prior, values, unconstrained=False)
         fitted = _arrays(self.summary, self.summary.fit(key, parameters, data))
         target = self.summarise(fitted, self.tabulator.observed[None])[0]
         if not (target.size and np.isfinite(target).all()):
@@ -216,10 +219,10 @@ class Fitter:
             )
         return fitted, target
 
-    def _fit_distance(self, summary: Any, target: np.ndarray, table: TrainingTable) -> Any:
+    def _fit_distance(self, summary: Any, target: np.ndarray, table: SimulationTable) -> Any:
         if self.distance is None:
             return {}
-        summaries = self.summarise(summary, table.features).astype(float)
+        summaries = self.summarise(summary, table.data).astype(float)
         summaries = summaries[np.isfinite(summaries).all(axis=1)]
         return _arrays(self.distance, self.distance.fit(summaries, target.astype(float)))
 

@@ -18,8 +18,8 @@ from jax import Array
 from jabc._util import streams
 from jabc._util.errors import JabcError
 from jabc._util.stored import from_named_arrays
-from jabc.backends import simulations
 from jabc.backends.setup import Setup
+from jabc.backends.tabulating import good_rows
 from jabc.compilation.bundle import Bundle, bundle
 from jabc.compilation.cache import jit
 from jabc.core import identity
@@ -144,15 +144,15 @@ class Learner:
         fit_key = generation_keys(job.key, state.salt, state.pending.number)[2]
         table_key, own_key = jax.random.split(streams.derive(fit_key, _REFIT))
         propose = functools.partial(_proposed, job, state)
-        table = simulations.simulate_table(fitter.tabulator, propose, table_key, size, room)
-        if len(table.values) == size:
+        table, spent = good_rows(fitter.tabulator, propose, table_key, size, room)
+        if len(table) == size:
             new_width = width if is_summary_due else None
             stages = fitter.next_stage(
                 own_key, stages, table, len(history) + 1, last.tolerance, new_width
             )
             measure = Measure(measure.method, jax.device_put(stages))
             state = _remeasure(job.algorithm, job.settings, state, measure)
-        return state, measure, table.num_simulations
+        return state, measure, spent
 
     def conclude(
         self, posterior: Posterior, stages: Stages, num_generations: int, sample: Sample | None

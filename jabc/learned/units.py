@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jabc.backends.simulations import Tabulator
+from jabc.backends.tabulating import Tabulator
 from jabc.core.model import Model
 from jabc.core.residuals import ScaledEuclidean
 from jabc.numerics import resampling
@@ -117,12 +117,12 @@ def measure_noise(
     """At `count` of the particles, and what that cost. None if too many simulations failed."""
     rows = resampling.resample(np.random.default_rng(0), weights / weights.sum(), count)
     doubled = np.repeat(values[rows], 2, axis=0).astype(tabulator.observed.dtype)
-    table = tabulator(key, doubled, max_simulations)
-    pairs = table.features[: len(table.features) // 2 * 2].astype(float)
+    table, spent = tabulator(key, doubled, max_simulations)
+    pairs = table.data[: len(table) // 2 * 2].astype(float)
     pairs = pairs.reshape(-1, 2, pairs.shape[1])
     pairs = pairs[np.isfinite(pairs).all(axis=(1, 2))]
     noise = Noise.of(pairs[:, 0], pairs[:, 1]) if 2 * len(pairs) >= _FEWEST_PAIRS else None
-    return noise, table.num_simulations
+    return noise, spent
 
 
 def narrowed(

@@ -13,8 +13,10 @@ import numpy as np
 from jabc.backends import simulations
 from jabc.core.prior import Prior
 from jabc.neural import particles
-from jabc.neural.estimators import Estimator, NeuralPosterior
+from jabc.neural.estimators import Learned, NeuralPosterior
 from jabc.neural.particles import Draws, Estimate
+from jabc.numerics.networks.mixtures import ROWS_PER_BLOCK
+from jabc.numerics.rows import Matrix, applied, take
 from jabc.numerics.statistics import effective_size, quantile
 
 # With fewer draws between quantiles, chance would make valleys.
@@ -23,7 +25,7 @@ _MAX_QUANTILES, _DRAWS_PER_STEP, _FEWEST_STEPS = 200, 12, 2
 _DEPTH = 6.0
 _MAX_CUTS, _MAX_CELLS = 16, 16
 _NEIGHBOURHOODS = (128, 256, 512, 1024)
-_MAX_DRAWS, _MAX_SEARCHED, _ROWS_PER_BLOCK = 8192, 32_768, 2048
+_MAX_DRAWS, _MAX_SEARCHED = 8192, 32_768
 # A bias counts in so far as it exceeds this many standard errors, since many are tested.
 _CHANCE = 3.0
 
@@ -93,8 +95,10 @@ class Errors(NamedTuple):
 class Statistics:
     """The means, sds and shares of modes of some draws, and what other weights make of them."""
 
-    def __init__(self, rng: np.random.Generator, prior: Prior, draws: Draws) -> None:
-        rows = rng.permutation(np.flatnonzero(draws.weights))[:_MAX_DRAWS]
+    def __init__(
+        self, rng: np.random.Generator, prior: Prior, draws: Draws, max_draws: int = _MAX_DRAWS
+    ) -> None:
+        rows = rng.permutation(np.flatnonzero(draws.weights))[:max_draws]
         self.coordinates, weights = draws.coordinates[rows], draws.weights[rows]
         self.modes, self._weights = Modes.of(draws), weights / weights.sum()
         self._indicators = self.modes.indicators(self.coordinates).astype(float)
@@ -121,12 +125,17 @@ class Statistics:
         means = weights @ self._standard
         return means, np.sqrt(weights @ (self._standard - means) ** 2), weights @ self._indicators
 
+    def scatter(self, log_factors: np.ndarray) -> Errors:
+        """The standard deviations of those, between rows of factors."""
+        found = zip(*map(self.under, log_factors), strict=True)
+        return Errors(*(np.std(each, axis=0, ddof=1) for each in found))
+
 
 def in_quadrature(errors: Iterable[Errors]) -> Errors:
     return Errors(*(np.linalg.norm(each, axis=0) for each in zip(*errors, strict=True)))
 
 
-def _log_terms(estimator: Estimator, coordinates: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def _log_terms(estimator: Learned, coordinates: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """The log density that each of its networks gives to each point (n, d): (networks, n)."""
     members = [estimator._replace(density=each) for each in estimator.density.members()]
     return np.concatenate([each.log_prob(coordinates[None], observed[None]) for each in members])
@@ -134,7 +143,7 @@ def _log_terms(estimator: Estimator, coordinates: np.ndarray, observed: np.ndarr
 
 def scatter(
     estimate: Estimate,
-    peers: Sequence[Estimator | None],
+    peers: Sequence[Learned | None],
     statistics: Statistics,
     observed: np.ndarray,
 ) -> Errors:
@@ -152,20 +161,18 @@ def scatter(
         if peer:
             terms = np.vstack([terms, _log_terms(peer, statistics.coordinates, observed)])
         if len(terms) > 1:
-            found = zip(*(statistics.under(power * each) for each in terms - together), strict=True)
-            errors.append(Errors(*(np.std(each, axis=0, ddof=1) for each in found)))
+            errors.append(statistics.scatter(power * (terms - together)))
     return in_quadrature(errors)
 
 
-def _nearest(npe: NeuralPosterior, features: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def _nearest(npe: NeuralPosterior, features: Matrix, observed: np.ndarray) -> np.ndarray:
     """The rows' indices, first those whose data imply most nearly the observed data's posterior.
 
     The order depends on the data alone, so choosing by it leaves each row's posterior as it is.
     """
     npe = npe._replace(density=npe.density.members()[0])
     goal = npe.given(observed[None])
-    blocks = np.array_split(features, len(features) // _ROWS_PER_BLOCK + 1)
-    return np.argsort(np.hstack([npe.given(each).discrepancy(goal) for each in blocks]))
+    return np.argsort(applied(lambda x: npe.given(x).discrepancy(goal), features, ROWS_PER_BLOCK))
 
 
 class Neighbours(NamedTuple):
@@ -185,7 +192,7 @@ class Neighbours(NamedTuple):
     def of(cls, rng: np.random.Generator, estimate: Estimate, observed: np.ndarray) -> "Neighbours":
         region, table, npe, nle, powers, _ = estimate
         rows = rng.permutation(len(table.features))[:_MAX_SEARCHED]
-        rows = rows[_nearest(npe, table.features[rows], observed)[: _NEIGHBOURHOODS[-1]]]
+        rows = rows[_nearest(npe, take(table.features, rows), observed)[: _NEIGHBOURHOODS[-1]]]
         nle = nle if powers[1] else None
         points, terms = particles.candidates(rng, region, table.take(rows), npe, nle)
         contrasts, is_case = particles.Contrasts.from_terms(terms)

@@ -1,14 +1,23 @@
-"""The diagnostics by which `infer` warns of its own result."""
+"""The diagnostics by which `infer` and an `Estimator` warn of their results."""
 
+import functools
 from collections.abc import Iterator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jabc.neural.particles import Draws
+from jabc.backends import simulations
+from jabc.core.prior import Prior
+from jabc.neural import embeddings, misfit
+from jabc.neural.accuracy import Errors, in_quadrature
+from jabc.neural.embeddings import Embedding
+from jabc.neural.particles import Draws, Estimate
 from jabc.neural.refining import Assessed
 from jabc.numerics.networks.training import in_batches
 from jabc.numerics.networks.warp import Warp
+from jabc.numerics.rows import Matrix, applied, take
 from jabc.numerics.statistics import quantile
 
 OUTSIDE = (
@@ -66,14 +75,23 @@ def is_outside(features: np.ndarray, observed: np.ndarray) -> bool:
         values, vectors = np.linalg.eigh(points.T @ points / len(points))
         points = points @ vectors / np.sqrt(np.maximum(values, 0) + _RESOLUTION**2)
     norms = np.sum(points**2, axis=1)
-    gaps = np.concatenate(
-        [
-            np.partition(norms - 2 * points[rows] @ points.T, _NEIGHBOUR)[:, _NEIGHBOUR]
-            + norms[rows]
-            for rows in np.array_split(np.arange(len(points)), len(points) // 512 + 1)
-        ]
-    )
-    return bool(gaps[-1] > 1.2 * gaps[:-1].max() + 1e-6)
+
+    def largest_gap(rows: np.ndarray) -> float:
+        gaps = np.partition(norms - 2 * points[rows] @ points.T, _NEIGHBOUR)[:, _NEIGHBOUR]
+        return float(np.max(gaps + norms[rows]))
+
+    own, blocks = largest_gap(np.array([-1])), np.array_split(np.arange(len(features)), 32)
+    return all(own > 1.2 * largest_gap(rows) + 1e-6 for rows in blocks if len(rows))
+
+
+def is_out_of_reach(embedding: Embedding, features: Matrix, observed: np.ndarray) -> bool:
+    """`is_outside`, by the numbers; or by the statistics, if the embedding has those."""
+    arrangement, count = embedding.arrangement, len(features)
+    latest = take(features, np.arange(max(count - MAX_ROWS, 0), count))
+    shown = Embedding(arrangement, ("statistics",)).fixed
+    if "statistics" not in embedding.parts:
+        shown = functools.partial(embeddings.numbers, arrangement, most=misfit.MAX_NUMBERS)
+    return is_outside(applied(shown, latest), shown(observed[None])[0])
 
 
 def is_near_resolution(coordinates: np.ndarray) -> bool:
@@ -84,7 +102,7 @@ def is_near_resolution(coordinates: np.ndarray) -> bool:
     return bool(widths[-1] < _FEWEST_FLOATS * len(coordinates) ** 0.5)
 
 
-def has_collapsed(draws: Draws, from_prior: np.ndarray) -> bool:
+def has_collapsed(draws: Draws, prior: Prior) -> bool:
     """Whether some coordinate's draws lie in a few clumps, each tiny beside the prior's range."""
 
     def usual_step(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -92,27 +110,53 @@ def has_collapsed(draws: Draws, from_prior: np.ndarray) -> bool:
         quantiles = quantile(points, weights, levels)
         return np.median(np.diff(quantiles, axis=0), axis=0)
 
+    from_prior = simulations.prior_draws(prior, jax.random.key(0), MAX_ROWS).coordinates
     own = usual_step(draws.coordinates, draws.weights)
     return bool(np.any(own < _COLLAPSED * usual_step(from_prior, np.ones(len(from_prior)))))
 
 
-def doubts(found: Assessed) -> Iterator[str]:
-    """Warnings of a large learning error, of reaching the region's edge, and of overconfidence."""
-    region, table, _, _, powers, contrasts = found.estimate
-    errors, draws = found.errors, found.draws
-    cure = "Raise max_simulations."
-    if table.features.shape[1] > 2 * region.prior.dimension:
-        cure = "Raise max_simulations, or summarise the data in fewer numbers."
+def stored_failures(num_failed: int, count: int) -> list[str]:
+    message = (
+        f"{num_failed:,} of the table's {count:,} simulations failed (NaN, infinity or an error)."
+        " That biases the posterior away from the parameters at which they fail."
+    )
+    return [message] * bool(num_failed)
+
+
+def large_errors(scatter: Errors, bias: Errors, cure: str) -> Iterator[str]:
+    errors = in_quadrature([scatter, bias])
     if errors.of_moments > _LARGE_ERROR:
         yield (
             f"A mean or sd may be off by {errors.of_moments:.2f} posterior sds:"
-            f" {_CAUSES[found.bias.of_moments > found.scatter.of_moments]}. {cure}"
+            f" {_CAUSES[bias.of_moments > scatter.of_moments]}. {cure}."
         )
     if errors.of_shares > _LARGE_SHARE_ERROR:
         yield (
             f"The posterior has separate modes, whose shares may be off by {errors.of_shares:.2f}:"
-            f" {_CAUSES[found.bias.of_shares > found.scatter.of_shares]}. {cure}"
+            f" {_CAUSES[bias.of_shares > scatter.of_shares]}. {cure}."
         )
+
+
+def findings(estimate: Estimate, errors: Errors | None = None) -> dict[str, Any]:
+    powers, contrasts = estimate.powers, estimate.contrasts
+    coverage = 1 - contrasts.miss_rate(powers, LEVEL) if len(contrasts.terms) else None
+    found = {
+        "learned_from": str(estimate.npe.embedding),
+        "powers": {"direct": float(powers[0]), "likelihood": float(powers[1])},
+        "coverage_of_90": coverage,
+    }
+    if errors is not None:
+        found |= {"learning_error": errors.of_moments, "mode_share_error": errors.of_shares}
+    return found
+
+
+def doubts(found: Assessed, cure: str = "Raise max_simulations") -> Iterator[str]:
+    """Warnings of a large learning error, of reaching the region's edge, and of overconfidence."""
+    region, table, _, _, powers, contrasts = found.estimate
+    draws = found.draws
+    if table.features.shape[1] > 2 * region.prior.dimension:
+        cure = f"{cure}, or summarise the data in fewer numbers"
+    yield from large_errors(found.scatter, found.bias, cure)
     if region.mass < 0.5 and region.share_at_edge(draws.coordinates, draws.weights) > 0.05:
         yield (
             "The posterior reaches the edge of the region that the last round simulated, so a part"
@@ -124,5 +168,5 @@ def doubts(found: Assessed) -> Iterator[str]:
         if missed > 1.3 * expected + 3.5 * (expected * LEVEL / count) ** 0.5:
             yield (
                 f"On held-out simulations the {LEVEL:.0%} region missed the truth {missed:.0%} of"
-                f" the time, so the posterior is too narrow. {cure}"
+                f" the time, so the posterior is too narrow. {cure}."
             )

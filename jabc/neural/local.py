@@ -15,9 +15,10 @@ from jabc._util.errors import JabcWarning
 from jabc.neural.accuracy import Modes
 from jabc.neural.estimators import distinct_columns
 from jabc.neural.particles import Draws
-from jabc.neural.proposal import TrainingSet
+from jabc.neural.training_set import TrainingSet
 from jabc.numerics.networks.training import in_batches
 from jabc.numerics.networks.warp import Warp
+from jabc.numerics.rows import applied
 from jabc.numerics.statistics import effective_size
 
 _MAX_FEATURES = 3
@@ -67,9 +68,10 @@ def _neighbourhoods(
 ) -> Iterator[Draws]:
     """Adjusted samples of ever more neighbours, or none if these cannot be near."""
     columns = distinct_columns(table.features)
+    columns = columns[~np.isnan(observed[columns])]
     if len(columns) > _MAX_FEATURES or table.has_boundary_mass:
         return
-    features, target = table.features[:, columns], observed[columns]
+    features, target = applied(lambda x: x[:, columns], table.features), observed[columns]
     warp = Warp.of(features, prefers_linear=True)
     points = in_batches(Warp.forward, warp, np.vstack([features, target])).astype(float)
     # Ties are broken at random, or they would favour one round's simulations.

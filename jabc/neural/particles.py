@@ -18,9 +18,12 @@ from jabc import adjustments, summaries
 from jabc._util.errors import JabcWarning
 from jabc.compilation.cache import jit
 from jabc.core.learners import Fitted
-from jabc.neural.estimators import Embedding, NeuralLikelihood, NeuralPosterior
-from jabc.neural.proposal import Region, TrainingSet, log_prior_at
-from jabc.numerics.networks.conditional import Mixtures, transport
+from jabc.neural.embeddings import Embedding
+from jabc.neural.estimators import NeuralLikelihood, NeuralPosterior
+from jabc.neural.proposal import Region, log_prior_at
+from jabc.neural.training_set import TrainingSet
+from jabc.numerics.networks.mixtures import Mixtures, transport
+from jabc.numerics.rows import applied
 from jabc.numerics.statistics import effective_size
 
 _NUM_CONTRASTS = 31
@@ -29,7 +32,9 @@ UNBLENDED = np.array([1.0, 0.0])
 _MAX_LOG_ODDS = 30.0
 # The likelihood-ratio test's threshold: χ² with two degrees of freedom exceeds it once in 250.
 _CHANCE_GAIN = 11.0
-NUM_PARTICLES = 20_000
+# In nats: an NLE that loses less than this is still the better likelihood, since it is normalised.
+_WORSE = 0.1
+NUM_PARTICLES, _MAX_TRANSPORTED = 20_000, 200_000
 _FEWEST_MATCHES, _NUM_CLOSEST = 2000, 100
 _BATCH_SIZE, _MAX_BATCHES = 32_768, 24
 _KEPT_SHARE, _FEWEST_KEPT, _MOST_KEPT = 0.5, 10, 2000
@@ -93,6 +98,11 @@ class Contrasts(NamedTuple):
         gains = np.log(self.chances(powers)[:, 0] / self.chances(UNBLENDED)[:, 0])
         return powers if 2 * gains.sum() > _CHANCE_GAIN else UNBLENDED
 
+    def is_likelihood_worse(self) -> bool:
+        """Whether the NLE alone picks the truth out clearly less well than the NPE alone."""
+        gains = np.log(self.chances(1 - UNBLENDED)[:, 0] / self.chances(UNBLENDED)[:, 0] + 1e-3)
+        return len(gains) > 30 and gains.mean() + 2 * gains.std() / len(gains) ** 0.5 < -_WORSE
+
     def miss_rate(self, powers: np.ndarray, level: float) -> float:
         """The share of cases whose truth lies outside the credible region of that level."""
         chances, heights = self.chances(powers), self.terms @ powers
@@ -107,9 +117,10 @@ def candidates(
     nle: NeuralLikelihood | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's parameters and then draws from its NPE, (n, m, d), with their log ratios."""
-    mixtures = npe.given(table.features)
+    features = table.features[:]
+    mixtures = npe.given(features)
     points = np.hstack([table.coordinates[:, None], mixtures.sample(rng, _NUM_CONTRASTS)])
-    return points, _log_ratios(region, mixtures, nle, points, table.features)
+    return points, _log_ratios(region, mixtures, nle, points, features)
 
 
 def _log_ratios(
@@ -137,7 +148,7 @@ class Draws(NamedTuple):
 
 def matches(table: TrainingSet, observed: np.ndarray) -> Draws | None:
     """The simulations that equal the data, if there are enough. They need no network."""
-    is_match = (table.features == observed).all(axis=1)
+    is_match = applied(lambda x: (x == observed).all(axis=1), table.features)
     if effective_size(table.importance[is_match]) < _FEWEST_MATCHES:
         return None
     return Draws(table.coordinates[is_match], table.importance[is_match], "matches")
@@ -145,7 +156,7 @@ def matches(table: TrainingSet, observed: np.ndarray) -> Draws | None:
 
 def closest(table: TrainingSet, observed: np.ndarray) -> Draws:
     """The simulations that fit best, by the Euclidean distance and as they are."""
-    gaps = np.linalg.norm(table.features - observed.astype(float), axis=1)
+    gaps = applied(lambda x: np.linalg.norm(x - observed.astype(float), axis=1), table.features)
     rows = np.argsort(gaps)[: max(min(_NUM_CLOSEST, len(gaps) // 10), _FEWEST_KEPT)]
     return Draws(table.coordinates[rows], np.ones(len(rows)), "nearest")
 
@@ -154,9 +165,10 @@ def adjusted(
     rng: np.random.Generator, table: TrainingSet, npe: NeuralPosterior, observed: np.ndarray
 ) -> Draws:
     """The simulations whose data are most like the observed, transported to the observed data."""
-    given, target = npe.embedding(table.features), npe.embedding(observed[None])[0]
+    if len(table.features) > _MAX_TRANSPORTED:
+        table = table.take(rng.choice(len(table.features), _MAX_TRANSPORTED, replace=False))
     moved, factors, gaps = transport(
-        rng, npe.density, given, table.coordinates, target, table.is_held_out
+        rng, npe.given, table.features, table.coordinates, observed, table.is_held_out
     )
     nearest = np.argsort(gaps)[: min(NUM_PARTICLES, 3 * len(gaps) // 4)]
     return Draws(moved[nearest], (factors * table.importance)[nearest], "adjusted")
@@ -169,10 +181,12 @@ def reweighted(
     nle: NeuralLikelihood | None,
     powers: np.ndarray,
     observed: np.ndarray,
+    size: int = NUM_PARTICLES,
+    max_batches: int = _MAX_BATCHES,
 ) -> Draws | None:
     """Draws from the NPE, weighted to the blend. None if the blend has no mass among them."""
     posterior, points, log_weights = npe.given(observed[None]), [], np.zeros(0)
-    for _ in range(_MAX_BATCHES):
+    for _ in range(max_batches):
         points.append(posterior.sample(rng, _BATCH_SIZE))
         terms = _log_ratios(region, posterior, nle, points[-1], observed[None])[0]
         found = np.nan_to_num(terms @ (powers - UNBLENDED), nan=-np.inf)
@@ -181,13 +195,13 @@ def reweighted(
             return None
         weights = np.exp(log_weights - log_weights.max())
         weights = np.minimum(weights, weights.sum() / len(weights) ** 0.5)
-        if effective_size(weights) > 2 * NUM_PARTICLES:
+        if effective_size(weights) > 2 * size:
             break
     # Priority sampling: unbiased, with no repeats and nearly equal weights.
     priorities = weights / (1 - rng.random(len(weights)))
     order = np.argsort(-priorities)
-    kept = np.sort(order[:NUM_PARTICLES])
-    threshold = priorities[order[NUM_PARTICLES]]
+    kept = np.sort(order[:size])
+    threshold = priorities[order[size]]
     weights = np.where(weights[kept] > 0, np.maximum(weights[kept], threshold), 0)
     return Draws(np.hstack(points)[0, kept], weights, "reweighted")
 
@@ -237,7 +251,9 @@ def rejection(key: Array, table: TrainingSet, embedding: Embedding, observed: np
 
     A third of the simulations fit the summary, and so cannot be particles.
     """
-    inputs = embedding(np.vstack([table.features, observed]))
+    inputs = np.vstack(
+        [applied(embedding.fixed, each) for each in (table.features, observed[None])]
+    )
     is_training = np.arange(len(table.features)) % 3 == 0
     with warnings.catch_warnings():
         # `infer` has its own words for a rough result, and for data out of reach.

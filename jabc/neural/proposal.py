@@ -1,4 +1,4 @@
-"""Truncated proposals, and the training set that their rounds of simulation add up to.
+"""Truncated proposals.
 
 A proposal is the prior, truncated to where the posterior so far is not negligible. So what is
 learned within that region needs no correction, and a mistake in the shape of one round's posterior
@@ -14,7 +14,7 @@ from jax import Array
 
 from jabc.backends import simulations
 from jabc.core.prior import Prior
-from jabc.numerics.networks.conditional import Mixtures
+from jabc.numerics.networks.mixtures import Mixtures
 
 # The region leaves out this much of the posterior, after widening it against overconfidence.
 _LEFT_OUT, _SAFETY_FACTOR = 3e-4, 1.15
@@ -26,8 +26,6 @@ _LEAST_YIELD = 100
 _LARGE_MASS = 0.1
 # Rejection sampling may flatten the weights of this share of the region.
 _FLATTENED = 0.003
-_MAX_HELD_OUT = 5000
-_NEGLIGIBLE = 1e-3
 
 
 def log_prior_at(prior: Prior, coordinates: np.ndarray) -> np.ndarray:
@@ -163,69 +161,3 @@ def _ceiling(weights: np.ndarray) -> float:
 
 def generator(key: Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
-class Round(NamedTuple):
-    """One round's simulations. A failed simulation's features are NaN."""
-
-    region: Region
-    coordinates: np.ndarray
-    features: np.ndarray
-    num_simulations: int
-
-    @property
-    def is_good(self) -> np.ndarray:
-        return ~np.isnan(self.features).any(axis=1)
-
-
-class TrainingSet(NamedTuple):
-    """All the rounds' good simulations, as an importance sample of the prior in a region.
-
-    That is the latest round's, unless another is given.
-
-    Attributes:
-        coordinates: The parameters (n, d), unconstrained.
-        features: The flattened data (n, f).
-        importance: The importance weights (n,).
-        is_held_out: Which rows are kept out of training.
-        failed_share: The share of the simulations in the region that failed, and are left out.
-        boundary_share: The share of the weight that rounding has put on the prior's boundary,
-            where no density describes it.
-    """
-
-    coordinates: np.ndarray
-    features: np.ndarray
-    importance: np.ndarray
-    is_held_out: np.ndarray
-    failed_share: float
-    boundary_share: float
-
-    @property
-    def has_boundary_mass(self) -> bool:
-        return self.boundary_share > _NEGLIGIBLE
-
-    def take(self, rows: np.ndarray) -> "TrainingSet":
-        return self._replace(
-            coordinates=self.coordinates[rows],
-            features=self.features[rows],
-            importance=self.importance[rows],
-            is_held_out=self.is_held_out[rows],
-        )
-
-    @classmethod
-    def of(cls, rounds: list[Round], within: Region | None = None) -> "TrainingSet":
-        """Weight each simulation by prior / Σ (draws × proposal), so regions need not nest."""
-        coordinates = np.concatenate([each.coordinates for each in rounds])
-        is_good = np.concatenate([each.is_good for each in rounds])
-        latest = within or rounds[-1].region
-        log_prior = log_prior_at(latest.prior, coordinates)
-        is_within = latest.contains(coordinates, log_prior)
-        rows = np.flatnonzero(is_within & is_good)
-        rate, is_on_boundary = np.zeros(len(rows)), ~np.isfinite(log_prior[rows])
-        for region, drawn, *_ in rounds:
-            rate += region.rate(len(drawn), coordinates[rows], log_prior[rows])
-        features = np.concatenate([each.features for each in rounds])[rows]
-        is_held_out = np.arange(len(rows)) % max(8, len(rows) // _MAX_HELD_OUT) == 0
-        failed_share = 1 - len(rows) / max(is_within.sum(), 1)
-        boundary_share = float(np.average(is_on_boundary, weights=1 / rate)) if len(rows) else 0.0
-        return cls(coordinates[rows], features, 1 / rate, is_held_out, failed_share, boundary_share)

@@ -6,8 +6,9 @@ import numpy as np
 
 from jabc.neural import accuracy, estimators
 from jabc.neural.accuracy import Errors, Neighbours, Statistics
-from jabc.neural.estimators import FINAL_STEPS, ROUGH_STEPS, Estimator
+from jabc.neural.estimators import FINAL_STEPS, ROUGH_STEPS, Learned
 from jabc.neural.particles import Draws, Estimate
+from jabc.numerics.networks import training
 
 # Beyond this scatter of the moments, or of a mode's share, one or two networks are too few.
 _SCATTERED, _SCATTERED_SHARE = 0.2, 0.07
@@ -46,6 +47,8 @@ def refined(
     found = Assessed.of(rng, estimate, draws, observed)
     if found.scatter.of_moments < _SCATTERED and found.scatter.of_shares < _SCATTERED_SHARE:
         return found
+    if training.is_overdue():
+        return found
     more = _retrained(rng, estimate, fewer_than=3, max_steps=FINAL_STEPS)
     if not any(more):
         return found
@@ -62,7 +65,7 @@ def _retrained(
 ) -> list[Any]:
     """For the NPE and the NLE: new networks if it has a say and too few of them, or else None."""
 
-    def train(own: np.random.Generator, estimator: Estimator | None, power: float) -> Any:
+    def train(own: np.random.Generator, estimator: Learned | None, power: float) -> Any:
         if not estimator or power < _LEAST_POWER or len(estimator.density.networks) >= fewer_than:
             return None
         return estimator.anew(own, estimate.table, max_steps)

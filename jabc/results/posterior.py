@@ -14,11 +14,11 @@ from jabc._util.arguments import random_key, real_array, whole_number
 from jabc._util.errors import JabcError
 from jabc.compilation.bundle import set_field
 from jabc.core.model import Model
+from jabc.core.simulation_table import SimulationTable
 from jabc.numerics import resampling, statistics
 from jabc.results import angles, wording
 from jabc.results.history import GenerationRecord
 from jabc.results.storage import writing
-from jabc.results.storage.reading import read
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,6 +63,7 @@ class Posterior:
             "angles" has the start and the length of each angle's range.
         learned: The arrays of a learned summary or a fitted distance, by name.
         versions: Those of Python and of the packages that made the result.
+        simulations: From `infer`, the table of its simulations, which has a `save` of its own.
 
     Example:
         >>> import jabc
@@ -85,6 +86,7 @@ class Posterior:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     learned: dict[str, np.ndarray] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=_versions)
+    simulations: SimulationTable | None = None
 
     def __post_init__(self) -> None:
         weights = _real("weights", self.weights).astype(float)
@@ -208,7 +210,7 @@ class Posterior:
         return {name: values[rows] for name, values in self.particles.items()}
 
     def save(self, path: str | Path) -> None:
-        """Write everything to a netCDF file, for `jabc.load` or `arviz.from_netcdf`.
+        """Write all but `simulations` to a netCDF file, for `jabc.load` or `arviz.from_netcdf`.
 
         If that fails, any file already at `path` stays whole.
 
@@ -355,28 +357,3 @@ class Posterior:
 
     def __repr__(self) -> str:
         return wording.describe(self)
-
-
-def load(path: str | Path) -> Posterior:
-    """Read what `Posterior.save` wrote, in this release or any earlier one.
-
-    The file holds only numbers and text, so reading it runs no code.
-
-    Args:
-        path: The netCDF file.
-
-    Returns:
-        The posterior, with every field as it was saved.
-
-    Raises:
-        JabcError: The file is missing, damaged, not a result, or from a newer jabc.
-
-    Example:
-        >>> import tempfile
-        >>> import jabc
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     jabc.Posterior({"mu": [0.0, 4.0]}, [3, 1]).save(f"{folder}/result.nc")
-        ...     print(jabc.load(f"{folder}/result.nc").weights)
-        [0.75 0.25]
-    """
-    return read(path, Posterior)

@@ -49,6 +49,7 @@ _LEARNED_REASONS = {
     "max_simulations": "the budget is spent.",
     "exact_match": "the budget is spent. Every particle matches the observed data exactly.",
     "interrupted": "it was interrupted; this is the last round's rough posterior.",
+    "max_seconds": "the time is up.",
 }
 
 
@@ -82,10 +83,10 @@ def cautions(posterior: "Posterior") -> list[str]:
     """What a reader must know before trusting the numbers."""
     found = [str(each) for each in posterior.diagnostics.get("warnings", ())]
     if posterior.ess < _LOW_ESS - 1e-6:
-        is_learned = posterior.settings.get("sampler") == "infer"
+        cures = {"infer": "Raise max_simulations", "estimator": "Train on more simulations"}
         found.append(
             f"The effective sample size is low ({posterior.ess:.3g}), so these figures are noisy."
-            f" {'Raise max_simulations' if is_learned else 'Use more particles'}."
+            f" {cures.get(str(posterior.settings.get('sampler')), 'Use more particles')}."
         )
     elif _has_few_particles(posterior):
         found.append(
@@ -148,7 +149,8 @@ def learning_error(posterior: "Posterior") -> str | None:
     """What stands in place of the ESS where the particles come from networks, or else None."""
     found = posterior.diagnostics
     is_rough = posterior.stop_reason == "interrupted"
-    if posterior.settings.get("sampler") != "infer" or found.get("particles") == "nearest":
+    is_learned = posterior.settings.get("sampler") in ("infer", "estimator")
+    if not is_learned or found.get("particles") == "nearest":
         return None
     if (error := found.get("learning_error")) is None:
         return "The learning's error is unknown." if is_rough or "learned_from" in found else None
@@ -178,6 +180,8 @@ def figures(posterior: "Posterior") -> list[str]:
         reasons = special.get(str(posterior.settings.get("sampler")), _REASONS)
         words = reasons.get(posterior.stop_reason, f"its rule {posterior.stop_reason!r} was met.")
         lines.append(f"Stopped because {words}")
+    if (p_value := posterior.diagnostics.get("misfit_p_value")) is not None:
+        lines.append(f"The test for a misfit of the model gives p = {p_value:.2g}.")
     return lines + _tolerance_error(posterior)
 
 

@@ -19,7 +19,7 @@ from jabc._util.errors import JabcError, warn
 from jabc.backends.batching import choose_batch_size
 from jabc.backends.device import Layout
 from jabc.backends.mesh import DeviceMesh
-from jabc.backends.simulations import Tabulator
+from jabc.backends.tabulating import Tabulator
 from jabc.compilation.bundle import Bundle, bundle
 from jabc.compilation.cache import jit
 from jabc.core import labels, tolerances, tracing

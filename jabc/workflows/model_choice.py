@@ -15,7 +15,7 @@ from jax import Array
 from jabc import schedules, stopping
 from jabc._util.arguments import random_key, whole_number
 from jabc._util.errors import JabcError, warn
-from jabc.backends.simulations import Tabulator
+from jabc.backends.tabulating import Tabulator
 from jabc.compilation.bundle import traced_fields
 from jabc.core import tolerances
 from jabc.core.model import Model, euclidean, problem_of

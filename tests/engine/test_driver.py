@@ -63,7 +63,7 @@ class Counting:
 
 
 def drive(task, path=None, **limits):
-    with checkpoint.owning(path, None) as file, ProgressBar(False) as bar:
+    with checkpoint.owning(path, None, checkpoint.Checkpoint) as file, ProgressBar(False) as bar:
         saved = file and file.saved
         run = Collected(tuple(saved.state["values"]), saved.history) if saved else Collected()
         return Driver(task, run, Budget(**limits), bar, file).sample()

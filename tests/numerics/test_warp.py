@@ -60,7 +60,7 @@ def test_the_jacobian():
     warp, rows = Warp.of(table), table[:50]
     step = 1e-7 * np.abs(rows)
     derivatives = (warp.forward(rows + step) - warp.forward(rows - step)) / (2 * step)
-    np.testing.assert_allclose(warp.log_jacobian(rows), np.log(derivatives).sum(axis=1), atol=1e-4)
+    np.testing.assert_allclose(warp.log_slopes(rows), np.log(derivatives), atol=1e-4)
 
 
 def test_the_bounded_form_is_modest_at_any_finite_value(warp):

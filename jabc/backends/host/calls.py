@@ -147,6 +147,11 @@ def run(
         except (Exception, SystemExit) as error:
             results.append(None)
             failures[row] = describe(error)
+        except KeyboardInterrupt as interruption:
+            # The calls that have ended are not lost.
+            seconds = time.perf_counter() - started
+            vars(interruption)["outcome"] = results, failures, seconds, (uses_rng, states)
+            raise
         uses_rng = uses_rng or _state(rng) != unused
         if before is not None:
             states, before = _used_states(before, _generator_states(fn), uses_rng), None

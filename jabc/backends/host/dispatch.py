@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from jabc._util.errors import JabcError, warn
 from jabc.backends.host import executors
+from jabc.backends.host.calls import Outcome
 from jabc.backends.host.draws import Draws
 from jabc.backends.host.noise import NoiseCheck
 from jabc.backends.host.pool import TimedOut
@@ -55,6 +56,35 @@ class _Work(NamedTuple):
     runs_alone: bool = False
 
 
+class Failures:
+    """What the simulator's `on_failure` makes of failed draws. Each kind is warned of once."""
+
+    def __init__(self, simulator: HostSimulator) -> None:
+        self._simulator, self._warned = simulator, set[tuple[str, str]]()
+
+    def settle(self, draws: Draws, failure: Failure) -> None:
+        """Raise, or warn of a rejection, for a failed draw that the result depends on."""
+        if self._simulator.on_failure == "reject":
+            self.warn(draws, failure, "Such draws are rejected, which biases the posterior.")
+            return
+        cure = _CURES[failure.kind]
+        error = JabcError(
+            f"The {failure.role} {failure.event} at {draws}. {cure}, or give HostSimulator"
+            f' on_failure="reject" to reject such draws.{failure.output}'
+        )
+        if failure.traceback:
+            error.add_note(failure.traceback)
+        raise error
+
+    def warn(self, draws: Draws, failure: Failure, consequence: str) -> None:
+        if (failure.kind, consequence) not in self._warned:
+            self._warned.add((failure.kind, consequence))
+            message = (
+                f"The {failure.role} {failure.event} at {draws}. {consequence}{failure.output}"
+            )
+            warn(message)
+
+
 class Dispatcher:
     """A draw counts as simulated once it is sent, so no budget can be overrun by work in flight."""
 
@@ -68,7 +98,8 @@ class Dispatcher:
         self._arrivals: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._repeats: list[_Work] = []
         self._finished: dict[int, Finished] = {}
-        self._warned: set[tuple[str, str]] = set()
+        failures = Failures(simulator)
+        self.settle, self._warn = failures.settle, failures.warn
         self._seconds_per_task = self._place.seconds_per_task
         self._seconds, self._draws_timed, self._refreshed = 0.0, 0.0, -math.inf
         self.num_sent = uncounted.pop(simulator, 0)
@@ -118,6 +149,14 @@ class Dispatcher:
         self.num_sent += len(work.draws)
         try:
             future = self._place.submit(work.draws.seeds, work.draws.params)
+        except KeyboardInterrupt as interruption:
+            outcome = vars(interruption).pop("outcome", None)
+            made = len(outcome[0]) if outcome else 0
+            if made:
+                self._file(work._replace(draws=work.draws.part(0, made)), outcome)
+            if outcome and not self._is_batched:
+                self.num_sent -= len(work.draws) - made - 1
+            raise
         except Exception as error:
             raise _unusable(error) from error
         self._running[future] = work
@@ -150,7 +189,6 @@ class Dispatcher:
             self.refresh(only_if_due=True)
 
     def _receive(self, future: Future, work: _Work) -> None:
-        draws = work.draws
         error = concurrent.futures.CancelledError() if future.cancelled() else future.exception()
         if isinstance(error, TimedOut):
             self._fail(work, Failure("timeout", f"ran past its {self._simulator.timeout:g} s"))
@@ -159,20 +197,24 @@ class Dispatcher:
         elif error is not None:
             raise _unusable(error) from error
         else:
-            results, failures, seconds, randomness = future.result()
-            if self._noise is not None:
-                self._noise.see(draws, results, randomness)
-            self._seconds = 0.7 * self._seconds + seconds
-            self._draws_timed = 0.7 * self._draws_timed + len(draws)
-            width, first = len(draws) // len(results), 0
-            for call in (*failures, len(results)):
-                if first < call:
-                    part = draws.part(first * width, call * width)
-                    self._finished[part.start] = Finished(part, results[first:call])
-                if call in failures:
-                    part = draws.part(call * width, (call + 1) * width)
-                    self._fail(work._replace(draws=part), Failure("error", *failures[call]))
-                first = call + 1
+            self._file(work, future.result())
+
+    def _file(self, work: _Work, outcome: Outcome) -> None:
+        draws = work.draws
+        results, failures, seconds, randomness = outcome
+        if self._noise is not None:
+            self._noise.see(draws, results, randomness)
+        self._seconds = 0.7 * self._seconds + seconds
+        self._draws_timed = 0.7 * self._draws_timed + len(draws)
+        width, first = len(draws) // len(results), 0
+        for call in (*failures, len(results)):
+            if first < call:
+                part = draws.part(first * width, call * width)
+                self._finished[part.start] = Finished(part, results[first:call])
+            if call in failures:
+                part = draws.part(call * width, (call + 1) * width)
+                self._fail(work._replace(draws=part), Failure("error", *failures[call]))
+            first = call + 1
 
     def _lose(self, work: _Work, failure: Failure) -> None:
         # Shorter tasks lose less.
@@ -209,27 +251,9 @@ class Dispatcher:
     def take(self, start: int) -> Finished | None:
         return self._finished.pop(start, None)
 
-    def settle(self, draws: Draws, failure: Failure) -> None:
-        """Raise, or warn of a rejection, for a failed draw that the result depends on."""
-        if self._simulator.on_failure == "reject":
-            self._warn(draws, failure, "Such draws are rejected, which biases the posterior.")
-            return
-        cure = _CURES[failure.kind]
-        error = JabcError(
-            f"The {failure.role} {failure.event} at {draws}. {cure}, or give HostSimulator"
-            f' on_failure="reject" to reject such draws.{failure.output}'
-        )
-        if failure.traceback:
-            error.add_note(failure.traceback)
-        raise error
-
-    def _warn(self, draws: Draws, failure: Failure, consequence: str) -> None:
-        if (failure.kind, consequence) not in self._warned:
-            self._warned.add((failure.kind, consequence))
-            message = (
-                f"The {failure.role} {failure.event} at {draws}. {consequence}{failure.output}"
-            )
-            warn(message)
+    def take_all(self) -> list[Finished]:
+        """Whatever has finished, though earlier draws may still be running."""
+        return [self._finished.pop(start) for start in sorted(self._finished)]
 
     def abandon(self) -> None:
         """Forget every draw so far."""

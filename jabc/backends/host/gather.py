@@ -18,16 +18,13 @@ from jabc.core.labels import kind_of, numbers
 from jabc.core.layout import Layout
 
 
-def calls_of(dispatcher: Dispatcher, draws: Draws, ceiling: float = math.inf) -> Iterator[Finished]:
-    """In order; a rejected call has no results. They end early if retries reach the `ceiling`."""
+def _finished(dispatcher: Dispatcher, draws: Draws) -> Iterator[Finished]:
+    """In order; a rejected call has no results."""
     sent = taken = 0
     while taken < len(draws):
-        is_clear = dispatcher.send_repeats(ceiling)
+        is_clear = dispatcher.send_repeats(math.inf)
         while is_clear and dispatcher.has_room and sent < len(draws):
-            size = int(min(dispatcher.task_size, ceiling - dispatcher.num_sent))
-            if size < 1:
-                break
-            part = draws.part(sent, sent + size)
+            part = draws.part(sent, sent + dispatcher.task_size)
             dispatcher.send(part)
             sent = part.stop
         if dispatcher.is_idle:
@@ -46,7 +43,7 @@ def _calls(simulator: HostSimulator, draws: Draws) -> list[tuple[int, Any]]:
     try:
         return [
             call
-            for finished in calls_of(dispatcher, draws)
+            for finished in _finished(dispatcher, draws)
             for call in enumerate(finished.results, finished.draws.start)
         ]
     finally:

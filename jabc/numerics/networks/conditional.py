@@ -1,17 +1,21 @@
 """A mixture density network: the density of some columns given others, as a Gaussian mixture."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jabc.numerics import rows
 from jabc.numerics.networks import network, training
+from jabc.numerics.networks.lattice import FAR, Lattice, log_mass
+from jabc.numerics.networks.mixtures import Mixtures
 from jabc.numerics.networks.network import product
 from jabc.numerics.networks.warp import Warp
 from jabc.numerics.ridge import Ridge
+from jabc.numerics.rows import Matrix
 
 _WIDTH, _DEPTH, _MAX_NETWORKS = 64, 3, 4
 _MAX_COMPONENTS, _MAX_OUTPUTS = 12, 300
@@ -20,9 +24,33 @@ _MAX_LOG_PRECISION = 8.0
 # Beyond this many targets, components have only the correlations of the linear fit's residuals.
 _MAX_CORRELATED = 24
 _PENALTIES = np.logspace(-7, 3, 21)
-_ROWS_PER_BLOCK = 2048
-# Below this discrepancy, a draw's data count as equal to the observed ones.
-_SAME = 1e-6
+_MAX_NUMBERS_FOR_FRAME = 2e7
+_PRODUCTS_PER_STEP, _SMALLEST_BATCH = 25_000_000, 16
+
+
+class Encoder(Protocol):
+    """A pytree that maps raw rows to further inputs, by weights that are trained with the rest."""
+
+    @property
+    def num_outputs(self) -> int: ...
+
+    @property
+    def cost(self) -> int:
+        """About how many products one row takes."""
+
+    def initial_weights(self, rng: np.random.Generator) -> Any: ...
+
+    def encode(self, weights: Any, raw: Any) -> Array: ...
+
+
+class Given(NamedTuple):
+    """What a density is conditioned on: a matrix of inputs, and one for its encoder, if any."""
+
+    fixed: Any
+    raw: Any = None
+
+    def at(self, index: Any) -> "Given":
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
 
 class Parts(NamedTuple):
@@ -34,38 +62,80 @@ class Parts(NamedTuple):
     off_diagonal: Any
 
     @classmethod
-    def of(cls, weights: Any, inputs: Array, dimension: int) -> "Parts":
+    def of(cls, frame: "Frame", weights: Any, inputs: Array, raw: Array | None) -> "Parts":
+        dimension = len(frame.intercept)
+        if frame.encoder is not None:
+            inputs = jnp.hstack([inputs, frame.encoder.encode(weights["encoder"], raw)])
         outputs = network.evaluate(weights, inputs)
         outputs = outputs.reshape(len(inputs), -1, _outputs_per_component(dimension))
         logits, means, raw, off = jnp.split(outputs, [1, 1 + dimension, 1 + 2 * dimension], axis=-1)
         log_diagonal = _MAX_LOG_PRECISION * jnp.tanh(raw / _MAX_LOG_PRECISION)
+        if frame.lattice is not None and off.size:
+            # No column is regressed on a coarse one, so that this can be left out when missing.
+            off *= ~frame.lattice.is_coarse[np.triu_indices(dimension, 1)[1]]
         return cls(jax.nn.log_softmax(logits[..., 0]), means, log_diagonal, off)
 
-    def log_terms(self, points: Array) -> Array:
-        """The log of each component's share times its density, at points (n, d)."""
+    def log_terms(self, points: Array, cells: Array | None = None) -> Array:
+        """The log of each component's share times its density, at points (n, d).
+
+        `cells` (n, 2 d) has how far each point's cell reaches below it, and then above it.
+        """
         dimension, gaps = points.shape[-1], points[:, None] - self.means
         if self.off_diagonal.size:
-            rows, columns = (np.eye(dimension)[each] for each in np.triu_indices(dimension, 1))
-            gaps += product(self.off_diagonal * product(gaps, columns.T), rows)
-        terms = self.log_diagonal - (gaps * jnp.exp(self.log_diagonal)) ** 2 / 2
-        return self.log_shares + terms.sum(axis=-1) - dimension / 2 * math.log(2 * math.pi)
+            first, second = (np.eye(dimension)[each] for each in np.triu_indices(dimension, 1))
+            gaps += product(self.off_diagonal * product(gaps, second.T), first)
+        precisions = jnp.exp(self.log_diagonal)
+        if cells is None:
+            terms = self.log_diagonal - ((gaps * precisions) ** 2 + math.log(2 * math.pi)) / 2
+        else:
+            below, above = jnp.split(cells[:, None], 2, axis=-1)
+            terms = log_mass(gaps * precisions, below * precisions, above * precisions)
+            terms += jnp.where(above > below, 0, self.log_diagonal)
+        return self.log_shares + terms.sum(axis=-1)
 
-    def factors(self) -> np.ndarray:
-        """The triangular factors U of the precisions, in NumPy."""
+    def factors(self) -> Array:
+        """The triangular factors U of the precisions."""
         dimension = self.means.shape[-1]
-        unit = np.broadcast_to(np.eye(dimension), (*self.means.shape, dimension)).copy()
+        unit = jnp.broadcast_to(jnp.eye(dimension), (*self.means.shape, dimension))
         if self.off_diagonal.size:
-            unit[..., *np.triu_indices(dimension, 1)] = self.off_diagonal
-        return np.exp(self.log_diagonal)[..., None] * unit
+            unit = unit.at[..., *np.triu_indices(dimension, 1)].set(self.off_diagonal)
+        return jnp.exp(self.log_diagonal)[..., None] * unit
 
 
 def _outputs_per_component(dimension: int) -> int:
     return 1 + 2 * dimension + (math.comb(dimension, 2) if dimension <= _MAX_CORRELATED else 0)
 
 
-def _loss(weights: Any, batch: tuple[Array, Array]) -> Array:
-    inputs, points = batch
-    return -jax.nn.logsumexp(Parts.of(weights, inputs, points.shape[1]).log_terms(points), axis=1)
+class Entered(NamedTuple):
+    """Rows as a network takes them."""
+
+    inputs: Any
+    raw: Any
+    points: Any
+    cells: Any
+
+
+def _loss(weights: Any, batch: Entered, frame: "Frame") -> Array:
+    parts = Parts.of(frame, weights, batch.inputs, batch.raw)
+    return -jax.nn.logsumexp(parts.log_terms(batch.points, batch.cells), axis=1)
+
+
+def _whitening(residuals: np.ndarray, importance: np.ndarray, lattice: Lattice | None) -> Any:
+    """The matrix, and each column's part of its log determinant."""
+    scatter = np.atleast_2d(np.cov(residuals.T, aweights=importance, bias=True))
+    if lattice is not None:
+        is_fine = ~lattice.is_coarse
+        scatter *= np.outer(is_fine, is_fine) | np.eye(len(scatter), dtype=bool)
+    values, vectors = np.linalg.eigh(scatter)
+    values = np.maximum(values, 1e-8)
+    if lattice is None:
+        # The symmetric root keeps the axes as near the parameters' own as may be.
+        return vectors / np.sqrt(values) @ vectors.T, np.full(
+            len(values), -np.log(values).mean() / 2
+        )
+    # A triangular root takes one column at a time, and so keeps a cell an interval.
+    root = np.linalg.cholesky(vectors / values @ vectors.T)
+    return root, np.log(np.diag(root))
 
 
 class Frame(NamedTuple):
@@ -76,31 +146,57 @@ class Frame(NamedTuple):
     slopes: Any
     intercept: Any
     whitening: Any
-    log_volume: Any
+    log_scales: Any
+    lattice: Lattice | None = None
+    encoder: Encoder | None = None
 
     @classmethod
-    def of(cls, given: np.ndarray, targets: np.ndarray, importance: np.ndarray) -> "Frame":
-        warps = Warp.of(given), Warp.of(targets, prefers_linear=True)
+    def of(
+        cls,
+        given: np.ndarray,
+        targets: np.ndarray,
+        importance: np.ndarray,
+        lattice: Lattice | None = None,
+        encoder: Encoder | None = None,
+        target: Warp | None = None,
+    ) -> "Frame":
+        warps = Warp.of(given), target or Warp.of(targets, prefers_linear=True)
         inputs, points = training.in_batches(_warp, warps, (given, targets))
         inputs, points = inputs.astype(float), points.astype(float)
         ridge = Ridge(inputs, importance / importance.sum())
         intercept, slopes = ridge.solve(points, ridge.gcv(points, _PENALTIES, inflation=1.4)[0])
         residuals = points - inputs @ slopes - intercept
-        scatter = np.atleast_2d(np.cov(residuals.T, aweights=importance, bias=True))
-        values, vectors = np.linalg.eigh(scatter)
-        values = np.maximum(values, 1e-8)
-        # The symmetric root keeps the axes as near the parameters' own as may be.
-        parts = slopes, intercept, vectors / np.sqrt(values) @ vectors.T, -np.log(values).sum() / 2
-        return cls(*warps, *(np.asarray(each, jnp.result_type(float)) for each in parts))
+        parts = slopes, intercept, *_whitening(residuals, importance, lattice)
+        slopes, intercept, root, logs = (np.asarray(p, jnp.result_type(float)) for p in parts)
+        return cls(*warps, slopes, intercept, root, logs, lattice, encoder)
 
     def offset(self, inputs: Array) -> Array:
         """The linear fit's prediction of the warped targets."""
         return product(inputs, self.slopes) + self.intercept
 
-    def enter(self, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The network's inputs and targets, for rows (given, targets)."""
-        inputs = self.given.bounded(rows[0])
-        return inputs, product(self.target.forward(rows[1]) - self.offset(inputs), self.whitening)
+    def warped(self, targets: Array) -> tuple[Array, Array | None]:
+        """With how far each one's cell reaches below and above it, side by side."""
+        if self.lattice is None:
+            return self.target.forward(targets), None
+        values, *are_open = self.lattice.cells(targets)
+        middle, half = self.target.forward(values), self.lattice.steps / 2
+        reaches = [
+            jnp.where(is_open, sign * FAR, self.target.forward(values + sign * half) - middle)
+            for sign, is_open in zip((-1, 1), are_open, strict=True)
+        ]
+        # Rounding must not give a cell to a continuous value.
+        has_cell = (half > 0) | are_open[0] | are_open[1]
+        return middle, jnp.concatenate([each * has_cell for each in reaches], axis=-1)
+
+    def enter(self, given: Given, targets: Array) -> Entered:
+        inputs, (warped, cells) = self.given.bounded(given.fixed), self.warped(targets)
+        points = product(warped - self.offset(inputs), self.whitening)
+        cells = None if cells is None else cells * jnp.tile(jnp.exp(self.log_scales), 2)
+        return Entered(inputs, given.raw, points, cells)
+
+
+def is_continuous(cells: Array | None) -> Any:
+    return True if cells is None else jnp.less_equal(*jnp.split(cells, 2, axis=-1)[::-1])
 
 
 def _warp(warps: tuple[Warp, Warp], rows: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -113,6 +209,11 @@ class Conditional(NamedTuple):
     frame: Frame
     networks: tuple[Any, ...]
 
+    @property
+    def num_components(self) -> int:
+        size = _outputs_per_component(len(self.frame.intercept))
+        return sum(len(each["exit_bias"]) // size for each in self.networks)
+
     def members(self) -> list["Conditional"]:
         """Each network on its own. They were trained independently, on the same rows."""
         return [self._replace(networks=(each,)) for each in self.networks]
@@ -121,155 +222,125 @@ class Conditional(NamedTuple):
         """With the networks of another fit in the same frame."""
         return self._replace(networks=self.networks + other.networks)
 
-    def log_prob(self, given: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def log_prob(self, given: Given, targets: np.ndarray) -> np.ndarray:
         found = [
-            training.in_batches(_log_prob, (self.frame, weights), (given, targets)).astype(float)
+            training.in_batches(log_prob, (self.frame, weights), (given, targets)).astype(float)
             for weights in self.networks
         ]
         return np.logaddexp.reduce(found) - math.log(len(found))
 
-    def mixtures(self, given: np.ndarray) -> "Mixtures":
+    def mixtures(self, given: Given) -> Mixtures:
         found = [training.in_batches(_parts, (self.frame, each), given) for each in self.networks]
-        parts = jax.tree.map(lambda *each: np.hstack(each, dtype=float), *(f[0] for f in found))
+        log_shares, means, factors = (
+            np.hstack([each[index] for each in found], dtype=float) for index in range(3)
+        )
         whitening = self.frame.whitening.astype(float)
         return Mixtures(
             self.frame.target,
-            parts.log_shares - math.log(len(found)),
-            found[0][1][:, None] + parts.means @ np.linalg.inv(whitening),
-            parts.factors() @ whitening,
+            log_shares - math.log(len(found)),
+            found[0][3][:, None] + means @ np.linalg.inv(whitening),
+            factors @ whitening.T,
         )
 
 
-def _log_prob(constants: tuple[Frame, Any], rows: tuple[Array, Array]) -> Array:
+def log_prob(constants: tuple[Frame, Any], batch: tuple[Given, Array]) -> Array:
+    """Of one network, in JAX."""
     frame, weights = constants
-    return frame.log_volume + frame.target.log_jacobian(rows[1]) - _loss(weights, frame.enter(rows))
+    entered = frame.enter(*batch)
+    log_slopes = (frame.log_scales + frame.target.log_slopes(batch[1])) * is_continuous(
+        entered.cells
+    )
+    return log_slopes.sum(axis=-1) - _loss(weights, entered, frame)
 
 
-def _parts(constants: tuple[Frame, Any], given: Array) -> tuple[Parts, Array]:
+def _parts(constants: tuple[Frame, Any], given: Given) -> tuple[Array, ...]:
     frame, weights = constants
-    inputs = frame.given.bounded(given)
-    return Parts.of(weights, inputs, len(frame.intercept)), frame.offset(inputs)
+    inputs = frame.given.bounded(given.fixed)
+    parts = Parts.of(frame, weights, inputs, given.raw)
+    return parts.log_shares, parts.means, parts.factors(), frame.offset(inputs)
 
 
-class Mixtures(NamedTuple):
-    """A mixture for each of n cases, in float64. Points are (n, m, d): m for each case."""
-
-    warp: Warp
-    # (n, K), (n, K, d), and the roots of the precisions, (n, K, d, d), all on the warped scale.
-    log_shares: np.ndarray
-    means: np.ndarray
-    roots: np.ndarray
-
-    def widened(self, factor: float) -> "Mixtures":
-        return self._replace(roots=self.roots / factor)
-
-    def discrepancy(self, goal: "Mixtures") -> np.ndarray:
-        """How far each case's mixture is from the one case of `goal`, component by component."""
-        shifts = np.einsum("kij,nkj->nki", goal.roots[0], self.means - goal.means)
-        stretches = np.linalg.slogdet(self.roots)[1] - np.linalg.slogdet(goal.roots)[1]
-        log_factors = goal.log_shares - self.log_shares
-        gaps = np.sum(shifts**2, axis=2) + np.abs(log_factors) + np.abs(stretches)
-        return gaps @ np.exp(goal.log_shares[0])
-
-    def standardise(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points in each component's units (n, K, m, d), and its weighted log density there."""
-        warp, dimension = self.warp, points.shape[-1]
-        ratios = (points - warp.centre) / warp.knee
-        warped = (np.arcsinh(ratios) - warp.mean) / warp.spread
-        stretch = np.log(np.hypot(1, ratios) * warp.knee * warp.spread).sum(axis=-1)
-        standard = (warped[:, None] - self.means[:, :, None]) @ self.roots.mT
-        heights = self.log_shares + np.linalg.slogdet(self.roots)[1]
-        squares = np.einsum("...d,...d", standard, standard) + dimension * math.log(2 * math.pi)
-        return standard, heights[..., None] - squares / 2 - stretch[:, None]
-
-    def log_prob(self, points: np.ndarray) -> np.ndarray:
-        terms = self.standardise(points)[1]
-        largest = terms.max(axis=1)
-        return largest + np.log(np.exp(terms - largest[:, None]).sum(axis=1))
-
-    def place(self, components: np.ndarray, standard: np.ndarray) -> np.ndarray:
-        """Map standard normal points to draws, each of the component given for it."""
-        warped, factors = np.empty_like(standard), np.linalg.inv(self.roots)
-        for k in range(self.means.shape[1]):
-            own = self.means[:, k, None] + standard @ factors[:, k].mT
-            np.copyto(warped, own, where=(components == k)[..., None])
-        bent = np.clip(warped * self.warp.spread + self.warp.mean, -60, 60)
-        return self.warp.centre + self.warp.knee * np.sinh(bent)
-
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        count, _, dimension = self.means.shape
-        edges = np.cumsum(np.exp(self.log_shares), axis=1)[:, :-1, None]
-        components = np.sum(rng.random((count, 1, size)) > edges, axis=1)
-        return self.place(components, rng.standard_normal((count, size, dimension)))
-
-
-def _initial_weights(rng: np.random.Generator, num_inputs: int, dimension: int) -> Any:
+def _initial_weights(rng: np.random.Generator, frame: Frame) -> Any:
+    (num_inputs, dimension), encoder = frame.slopes.shape, frame.encoder
     each = _outputs_per_component(dimension)
     count = int(np.clip(_MAX_OUTPUTS // each, 2, _MAX_COMPONENTS))
+    num_inputs += encoder.num_outputs if encoder else 0
     weights = network.initial_weights(rng, num_inputs, count * each, _WIDTH, _DEPTH)
     # Components that began alike would stay alike.
     biases, spread = weights["exit_bias"].reshape(count, each), min(0.4, 0.8 / dimension**0.5)
     biases[:, 1 : 1 + dimension] = rng.normal(0, spread, (count, dimension))
     biases[:, 1 + dimension : 1 + 2 * dimension] = rng.normal(spread**2 / 2, spread / 4, (count, 1))
-    return weights
+    return weights | ({"encoder": encoder.initial_weights(rng)} if encoder else {})
+
+
+def _enter(frame: Frame, batch: tuple[Array, Array]) -> Entered:
+    return frame.enter(Given(batch[0]), batch[1])
+
+
+def _bounded(warp: Warp, batch: Array) -> Array:
+    return warp.bounded(batch)
+
+
+def _entered(frame: Frame, given: Given, targets: Matrix) -> Entered:
+    """The inputs are streamed if they are many."""
+
+    def beside(index: np.ndarray) -> np.ndarray:
+        found = training.in_batches(_enter, frame, (given.fixed[index], targets[index]))
+        return np.hstack(jax.tree.leaves(found._replace(inputs=None)))
+
+    def inputs(index: np.ndarray) -> np.ndarray:
+        return training.in_batches(_bounded, frame.given, given.fixed[index])
+
+    size, dimension = targets.shape
+    found = np.concatenate([beside(np.arange(size)[each]) for each in rows.blocks(given.fixed)])
+    cells = None if frame.lattice is None else found[:, dimension:]
+    return Entered(rows.matrix_of(inputs, size), given.raw, found[:, :dimension], cells)
+
+
+def _effort(encoder: Encoder | None, max_steps: int) -> tuple[int, int]:
+    """The batch size and the steps. A costly encoder gets less of both, so that it ends in time."""
+    cost, size = encoder.cost if encoder else 0, training.BATCH_SIZE
+    while size > _SMALLEST_BATCH and size * cost > _PRODUCTS_PER_STEP:
+        size //= 2
+    return size, int(max_steps * np.clip(_PRODUCTS_PER_STEP / max(size * cost, 1), 0.2, 1))
 
 
 def fit(
     rng: np.random.Generator,
-    given: np.ndarray,
-    targets: np.ndarray,
+    given: Given,
+    targets: Matrix,
     importance: np.ndarray,
     is_held_out: np.ndarray,
     *,
     max_steps: int,
     frame: Frame | None = None,
+    encoder: Encoder | None = None,
+    target: Warp | None = None,
+    may_be_discrete: bool = False,
+    fewest: int = 1,
 ) -> Conditional:
     """Train an ensemble for the density of `targets` given `given`, in about `max_steps` steps.
 
     With few rows a network stops early and is noisy, so the steps that are left train more.
-    With the `frame` of an earlier fit, the two can be joined.
+    With the `frame` of an earlier fit, the two can be joined. `target` fixes the targets' warp.
+    There are at least `fewest` networks, each of which may take its share of the steps.
     """
-    given, targets = (each.astype(jnp.result_type(float)) for each in (given, targets))
-    frame = frame or Frame.of(given[~is_held_out], targets[~is_held_out], importance[~is_held_out])
-    rows = training.in_batches(Frame.enter, frame, (given, targets))
+    real = jnp.result_type(float)
+    if frame is None:
+        some = rows.thinned(given.fixed, _MAX_NUMBERS_FOR_FRAME)
+        some = some[~is_held_out[some]]
+        pair = given.fixed[some].astype(real), targets[some].astype(real)
+        lattice = Lattice.of(pair[1]) if may_be_discrete else None
+        frame = Frame.of(*pair, importance[some], lattice, encoder, target)
+    examples = _entered(frame, given, targets), importance, is_held_out
+    batch_size, max_steps = _effort(frame.encoder, max_steps)
+    options: Any = {"constants": (jax.device_put(frame),), "batch_size": batch_size}
     fits: list[training.Trained] = []
-    while not fits or (len(fits) < _MAX_NETWORKS and max_steps >= fits[0].num_steps):
-        weights = _initial_weights(rng, given.shape[1], targets.shape[1])
-        fits.append(training.train(rng, _loss, weights, rows, importance, is_held_out, max_steps))
+    while len(fits) < fewest or (
+        len(fits) < _MAX_NETWORKS and max_steps >= fits[0].num_steps and not training.is_overdue()
+    ):
+        weights = _initial_weights(rng, frame)
+        steps = max_steps // max(fewest - len(fits), 1)
+        fits.append(training.train(rng, _loss, weights, *examples, steps, **options))
         max_steps -= fits[-1].num_steps
     return Conditional(frame, tuple(each.weights for each in fits))
-
-
-def transport(
-    rng: np.random.Generator,
-    density: Conditional,
-    given: np.ndarray,
-    targets: np.ndarray,
-    observed: np.ndarray,
-    is_held_out: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Move each target from the density at its own data to the density at the observed data.
-
-    A draw keeps its component, and its place within it. So modes stay apart, what the mixture
-    misses of their shapes stays in the draws, and an exact match does not move.
-
-    Returns:
-        The moved targets, factors for their weights, and the discrepancy between each one's
-        mixture and that at the observed data.
-    """
-    goal, parts = density.mixtures(observed[None]), []
-    for block in np.array_split(np.arange(len(given)), len(given) // _ROWS_PER_BLOCK + 1):
-        own, rows = density.mixtures(given[block]), np.arange(len(block))
-        standard, log_terms = own.standardise(targets[block, None].astype(float))
-        chosen = np.argmax(log_terms[..., 0] + rng.gumbel(size=own.log_shares.shape), axis=1)
-        factors = np.exp((goal.log_shares - own.log_shares)[rows, chosen])
-        parts.append((chosen, standard[rows, chosen, 0], factors, own.discrepancy(goal)))
-    chosen, standard, factors, gaps = map(np.concatenate, zip(*parts, strict=True))
-    # The rows that the density was fitted to lie closer to it than new ones do.
-    sizes = np.minimum(np.abs(standard), 4).mean(axis=1)
-    fresh, seen = sizes[is_held_out], sizes[~is_held_out]
-    if fresh.mean() - seen.mean() > fresh.std() / len(fresh) ** 0.5:
-        standard[~is_held_out & (gaps > _SAME)] *= fresh.mean() / seen.mean()
-    moved = goal.place(chosen[None], standard[None])[0]
-    # No one draw, from a component that was rare at its own data, may outweigh the rest.
-    return moved, np.minimum(factors, factors.mean() * len(factors) ** 0.5), gaps

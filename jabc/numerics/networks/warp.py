@@ -53,10 +53,14 @@ class Warp(NamedTuple):
         excess = jnp.maximum(jnp.abs(standard) - _REACH, 0)
         return jnp.clip(standard, -_REACH, _REACH) + jnp.sign(standard) * jnp.log1p(excess)
 
-    def log_jacobian(self, values: Any) -> Array:
-        """The log derivative of `forward`, summed over the columns."""
-        stretch = jnp.log(jnp.hypot(1, self._ratio(values))) + jnp.log(self.knee * self.spread)
-        return -stretch.sum(axis=-1)
+    def log_slopes(self, values: Any) -> Array:
+        """The log derivative of `forward`."""
+        return -jnp.log(jnp.hypot(1, self._ratio(values))) - jnp.log(self.knee * self.spread)
+
+    def inverse(self, warped: Any) -> Array:
+        return self.centre + self.knee * jnp.sinh(
+            jnp.clip(warped * self.spread + self.mean, -60, 60)
+        )
 
     def _ratio(self, values: Any) -> Array:
         return jnp.clip((values - self.centre) / self.knee, -1e30, 1e30)

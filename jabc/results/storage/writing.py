@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import zlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from jabc._util import files
 from jabc._util.errors import JabcError
+from jabc._util.netcdf import checksum, storable
 from jabc._util.text import claim, distinct, for_netcdf, for_spreadsheet, printable
 from jabc.numerics import resampling, statistics
 from jabc.results import wording
@@ -43,10 +43,6 @@ _CELLS_PER_BLOCK = 100_000
 _MAX_CELL_BYTES = 25
 
 
-def checksum(array: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data)
-
-
 def _num_draws(posterior: "Posterior") -> int:
     """The particles' count, rounded up to thousands so that round weights resample exactly."""
     return -(-len(posterior.weights) // _DRAWS_STEP) * _DRAWS_STEP
@@ -71,11 +67,6 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else repr(value)
 
 
-def _storable(values: np.ndarray) -> np.ndarray:
-    # netCDF has neither half precision nor booleans.
-    return values.astype({"float16": "f4", "bool": "i1"}.get(values.dtype.name, values.dtype.name))
-
-
 def _sample(
     particles: Mapping[str, np.ndarray], axes: tuple[str, ...], weights: np.ndarray | None = None
 ) -> "xarray.Dataset":
@@ -89,7 +80,7 @@ def _sample(
     for variable, (name, values) in zip(variables, particles.items(), strict=True):
         own = [claim(f"{variable}_dim_{n}", taken) for n in range(values.ndim - len(axes))]
         attributes = {} if variable == name else {"long_name": printable(name) or variable}
-        group[variable] = ((*axes, *own), _storable(values), attributes)
+        group[variable] = ((*axes, *own), storable(values), attributes)
         index.append({"name": name, "variable": variable, "dtype": values.dtype.name})
     return xarray.Dataset(group, attrs={"parameters": json.dumps(index)})
 

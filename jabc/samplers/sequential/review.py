@@ -14,7 +14,7 @@ from jax import Array
 
 from jabc import stopping
 from jabc._util import streams
-from jabc.backends.simulations import Tabulator
+from jabc.backends.tabulating import Tabulator
 from jabc.core.algorithm import Job, Sample
 from jabc.core.generation import Particles
 from jabc.core.model import Problem, euclidean
