@@ -1,5 +1,6 @@
 """From a sampler's call to its posterior: one way to start, fit learners, resume and drive."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -9,7 +10,6 @@ import numpy as np
 
 from jabc._util.arguments import random_key
 from jabc._util.errors import JabcError
-from jabc.backends.base import Backend
 from jabc.backends.mesh import DeviceMesh
 from jabc.backends.setup import Setup
 from jabc.core.algorithm import Algorithm, Job, Settings, State
@@ -34,6 +34,7 @@ class Execution(NamedTuple):
 
     budget: Budget
     mesh: DeviceMesh | None = None
+    # A path, or a `Checkpoint` that the caller owns.
     checkpoint: Any = None
     progress: bool | None = None
 
@@ -73,7 +74,7 @@ def launch(
     """With `keeps_residuals`, the run estimates the error of its tolerance."""
     key, setup, budget = random_key(key), Setup.of(problem, observed), execution.budget
     learners = learner and learner.identify()
-    with checkpoints.owning(execution.checkpoint, execution.mesh, Checkpoint) as checkpoint:
+    with _checkpoint_of(execution) as checkpoint:
         saved = None
         if checkpoint is not None and checkpoint.saved is not None:
             saved = migrations.upgrade(checkpoint.saved, learners)
@@ -124,7 +125,7 @@ def launch(
             run = Run(compiled.init(job), stages=stages, measure=measure)
             compiled.prepare(job, backend, run.state, measure)
             if checkpoint is not None:
-                _require_same_progress(backend, saved)
+                require_same_progress(backend.agree, _progress(saved))
             if checkpoint is not None and saved is not None:
                 run = _resume(checkpoint, saved, plan, setup, task, run)
             else:
@@ -135,6 +136,12 @@ def launch(
     posterior = annotated(posterior, **setup.findings())
     warn_of_weak_result(posterior, setup.signature)
     return posterior
+
+
+def _checkpoint_of(execution: Execution) -> contextlib.AbstractContextManager[Checkpoint | None]:
+    if isinstance(execution.checkpoint, Checkpoint):
+        return contextlib.nullcontext(execution.checkpoint)
+    return checkpoints.owning(execution.checkpoint, execution.mesh, Checkpoint)
 
 
 def _resume(
@@ -150,6 +157,8 @@ def _resume(
         earlier=task.reporter.earlier_rounds(state),
         is_ready=bool(tally.used and state.pending.is_complete),
     )
+    if checkpoint.is_model_checked:
+        return run
     prints = task.identity["fingerprints"]
     if saved.format == 1:
         prints = migrations.fingerprints(setup, task.learner and task.learner.plain_distance)
@@ -158,12 +167,17 @@ def _resume(
     return run
 
 
-def _require_same_progress(backend: Backend, saved: Contents | None) -> None:
-    progress = 0
-    if saved is not None:
-        counts = [*saved.state["pending.counts"], *(r.num_simulations for r in saved.history)]
-        progress = 1 + sum(map(int, counts)) % 2**23
-    if backend.agree(progress) != -backend.agree(-progress):
+def _progress(saved: Contents | None) -> int:
+    if saved is None:
+        return 0
+    counts = [*saved.state["pending.counts"], *(r.num_simulations for r in saved.history)]
+    return 1 + sum(map(int, counts))
+
+
+def require_same_progress(agree: Callable[[float], float], progress: int) -> None:
+    # The processes exchange float32.
+    progress %= 2**23
+    if agree(progress) != -agree(-progress):
         raise JabcError(
             "The processes found different checkpoints. Put the file where all of them can read it."
         )

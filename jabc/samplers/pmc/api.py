@@ -1,17 +1,17 @@
 """`jabc.pmc`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array
 
-from jabc import kernels, schedules
+from jabc import kernels, schedules, stopping
 from jabc._util.arguments import standard_promotion
 from jabc.backends.batching import choose_batch_size
 from jabc.backends.mesh import DeviceMesh
 from jabc.core.learners import Adjustment
-from jabc.core.model import Model, problem_of
+from jabc.core.model import Model, Problem, problem_of
 from jabc.core.tracing import Signature
 from jabc.engine.driver import Budget
 from jabc.engine.launch import Execution, Plan, launch
@@ -79,6 +79,26 @@ def pmc(
     """
     problem, stops = problem_of(model, allows_learners=True), stops_of(stop, schedule)
     budget, mesh = Budget.of(max_simulations, max_seconds, stops), DeviceMesh.of(devices)
+    plan = planner(
+        problem, budget, mesh, num_particles, stops, schedule, kernel, recycle, batch_size
+    )
+    learner = Learner.of(model, problem, observed, adjust, keeps_features=True, refits=True)
+    execution = Execution(budget, mesh, checkpoint, progress)
+    return launch(key, problem, observed, plan, execution, learner, keeps_residuals=True)
+
+
+def planner(
+    problem: Problem,
+    budget: Budget,
+    mesh: DeviceMesh | None,
+    num_particles: int,
+    stops: tuple[stopping.Stop, ...],
+    schedule: schedules.Schedule | None = None,
+    kernel: kernels.Kernel | None = None,
+    recycle: bool = True,
+    batch_size: int | None = None,
+) -> Callable[[Signature], Plan]:
+    """What `launch` needs to run `pmc`."""
 
     def plan(signature: Signature) -> Plan:
         choices = num_particles, schedule, kernel, stops, recycle, budget.is_limited
@@ -94,6 +114,4 @@ def pmc(
             review=Review,
         )
 
-    learner = Learner.of(model, problem, observed, adjust, keeps_features=True, refits=True)
-    execution = Execution(budget, mesh, checkpoint, progress)
-    return launch(key, problem, observed, plan, execution, learner, keeps_residuals=True)
+    return plan
