@@ -3,33 +3,31 @@
 import contextlib
 import functools
 import math
-import warnings
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jabc import schedules, stopping
+from jabc import stopping
 from jabc._util.arguments import random_key, whole_number
 from jabc._util.errors import JabcError, warn
-from jabc.backends.simulations import Tabulator
-from jabc.compilation.bundle import traced_fields
+from jabc.backends.mesh import DeviceMesh
 from jabc.core import tolerances
-from jabc.core.model import Model, euclidean, problem_of
-from jabc.core.population import Generation
+from jabc.core.model import Model, euclidean
+from jabc.engine.driver import Budget
+from jabc.engine.launch import Execution
 from jabc.learned import units
 from jabc.results.comparison import Comparison
 from jabc.results.posterior import Posterior
-from jabc.results.wording import Caution
-from jabc.samplers.pmc.api import pmc
-from jabc.samplers.sequential.settings import DEFAULT_STOP
-from jabc.workflows.comparable import naming, require_comparable
+from jabc.workflows import common_tolerance
+from jabc.workflows.comparable import require_comparable
+from jabc.workflows.journal import Request, identify, keeping
+from jabc.workflows.model_runs import NEGLIGIBLE, ModelRuns, OutOfTime, Spent
 
-# A model whose evidence is certainly this far below the best need not reach the tolerance.
-_NEGLIGIBLE, _NEGLIGIBLE_IF_SPENT = math.log(1e-3), math.log(1e-2)
+# In place of `NEGLIGIBLE`, for a model that cannot afford to go on.
+_NEGLIGIBLE_IF_SPENT = math.log(1e-2)
 _SETTLED, _MAX_HALVINGS = 0.01, 12
 # If halving the tolerance lowers the log evidence by less, it fell between two discrete distances.
 _LEAST_FALL = 0.2
@@ -37,8 +35,6 @@ _LEAST_FALL = 0.2
 _LEAST_ACCEPTANCE = 1e-4
 # A model gets fewer particles if p(1 - p) of its probability, and its acceptance, are below these.
 _MINOR, _COSTLY = 0.11, 0.01
-# A run that is given a tolerance leaves its summaries' scales alone.
-_UNSCALED_STOP = DEFAULT_STOP | stopping.Tolerance(0.0)
 
 
 def _is_above(posterior: Posterior, tolerance: Any) -> bool:
@@ -97,52 +93,21 @@ class ModelChoice(Comparison[Any, Posterior]):
         return [*(f"Warning: {each}" for each in self.warnings), *super()._warnings()]
 
 
-@traced_fields
-@dataclass(frozen=True)
-class _Outmatched(stopping.Stop):
-    """The evidence only falls with the tolerance, so there is no need to go on."""
-
-    log_evidence: float
-    reason: ClassVar[str] = "outmatched"
-
-    def is_met(self, generation: Generation) -> Array:
-        return generation.log_evidence < self.log_evidence
-
-
-class _Spent(Exception):
-    """The budget ended a run."""
-
-
 class _Runner:
-    def __init__(
-        self, key: Array, models: Mapping[Any, Model], observed: Any, budget: Any, **options: Any
-    ) -> None:
-        self._key, self._models, self._observed, self._options = key, models, observed, options
-        self._budget, self.num_simulations, self._num_runs = budget, 0, 0
-        self.has_budget = budget is not None
-        self._factors: np.ndarray | None = None
+    """Decides which runs to make, from the results of those before."""
 
-    def _run(self, name: Any, share: float = 1, **options: Any) -> Posterior:
-        left = self._budget and int(share * (self._budget - self.num_simulations))
-        if left is not None and left < 6 * self._options["num_particles"]:
-            raise _Spent
-        self._num_runs += 1
-        key, options = jax.random.fold_in(self._key, self._num_runs), self._options | options
-        with naming(name), warnings.catch_warnings():
-            # The table repeats those of the runs that it keeps.
-            warnings.simplefilter("ignore", Caution)
-            posterior = pmc(
-                key, self._models[name], self._observed, max_simulations=left, **options
-            )
-        self.num_simulations += posterior.num_simulations
-        if posterior.stop_reason == "interrupted":
-            raise KeyboardInterrupt
-        return units.noted(posterior, self._factors)
+    def __init__(self, runs: ModelRuns) -> None:
+        self.runs = runs
+        # The last complete comparison, once its tolerance is being halved.
+        self.latest: ModelChoice | None = None
 
-    def pilots(self, share: float = 0.3, **options: Any) -> dict[Any, Posterior]:
+    def pilots(self, share: float = 0.3, may_scale: bool = True) -> dict[Any, Posterior]:
         """Run each model to its own stop, on a part of the budget."""
+        runs, aim = self.runs, "stable" if may_scale else "stable_unscaled"
+        requests = [runs.request(name, aim) for name in runs.models]
         return {
-            name: self._run(name, share / len(self._models), **options) for name in self._models
+            name: runs.run(requests[i], share / len(requests), unseen=requests[i + 1 :])
+            for i, name in enumerate(runs.models)
         }
 
     def pilots_on_one_scale(self) -> dict[Any, Posterior]:
@@ -150,53 +115,39 @@ class _Runner:
 
         A summary may say nothing within any model, and still tell them apart. So all are scaled.
         """
-        if not all(model.distance is euclidean for model in self._models.values()):
-            return self.pilots(stop=_UNSCALED_STOP)
+        if not all(model.distance is euclidean for model in self.runs.models.values()):
+            return self.pilots(may_scale=False)
         pilots = self.pilots()
-        noises = [noise for name in pilots if (noise := self._noise(name, pilots[name]))]
+        noises = [noise for name in pilots if (noise := self.runs.noise(name, pilots[name]))]
         own = [
             found for each in pilots.values() if (found := each.diagnostics.get("summary_factors"))
         ]
         factors = units.pooled_factors(noises) if noises else np.array(own[0] if own else [1.0])
         if not (own or units.drowns(factors)):
             return pilots
-        self._factors = factors
-        self._models = {name: units.scaled(each, factors) for name, each in self._models.items()}
+        self.runs.factors = factors
         # As large a part of the whole budget as the first pilots had.
         return self.pilots(0.3 / 0.7)
 
-    def _noise(self, name: Any, pilot: Posterior) -> units.Noise | None:
-        tabulator = Tabulator.of(problem_of(self._models[name]), self._observed, is_for_numpy=True)
-        count = units.num_pairs(self._options["num_particles"])
-        left = math.inf if self._budget is None else self._budget - self.num_simulations
-        if tabulator.observed.size == 1 or left < 2 * count:
-            return None
-        key, size = jax.random.fold_in(self._key, 0), len(pilot.weights)
-        values = np.hstack([each.reshape(size, -1) for each in pilot.particles.values()])
-        noise, spent = units.measure_noise(tabulator, key, values, pilot.weights, count, left)
-        self.num_simulations += spent
-        return noise
-
     def _num_particles(self, name: Any, before: Mapping[Any, Posterior]) -> int:
-        size: int = self._options["num_particles"]
+        size = self.runs.num_particles
         if not isinstance(before, ModelChoice):
             return size
         chance, rate = before.probabilities[name], before[name].history[-1].acceptance_rate
         is_spared = chance * (1 - chance) < _MINOR and rate < _COSTLY
         return min(size, max(size // 5, 200)) if is_spared else size
 
-    def _reach(self, name: Any, tolerance: Any, best: float, size: int, least: float) -> Posterior:
-        # With a margin for the error of the estimate.
-        outmatched = _Outmatched(best + _NEGLIGIBLE - 1)
-        stop = stopping.Tolerance(tolerance) | stopping.AcceptanceRate(least) | outmatched
-        posterior = self._run(name, stop=stop, num_particles=size)
+    def _reach(
+        self, request: Request, tolerance: Any, best: float, unseen: list[Request]
+    ) -> Posterior:
+        posterior = self.runs.run(request, best=best, unseen=unseen)
         is_past = posterior.tolerance < tolerance * (1 - 1e-6)
         if np.any(is_past) and not _is_above(posterior, tolerance):
             # The first generation stepped past it, in some elements at least.
-            steps = [np.maximum(each.tolerance, tolerance) for each in posterior.history]
-            posterior = self._run(name, schedule=schedules.Fixed(steps), num_particles=size)
+            steps = [np.maximum(each.tolerance, tolerance).tolist() for each in posterior.history]
+            posterior = self.runs.run(request._replace(aim="schedule", tolerance=steps))
         if posterior.stop_reason == "max_simulations" and not _serves(posterior, tolerance, best):
-            raise _Spent
+            raise Spent
         return posterior
 
     def at(
@@ -205,18 +156,28 @@ class _Runner:
         """The models at a tolerance, and the one that all but the negligible ones reached."""
         found: dict[Any, Posterior] = {}
         best = -math.inf
+
+        def request(name: Any) -> Request:
+            return self.runs.request(name, "tolerance")._replace(
+                num_particles=self._num_particles(name, before),
+                tolerance=np.asarray(tolerance).tolist(),
+                least_acceptance=least,
+            )
+
         # Those that came closest go first, so that the others have a mark to fall short of.
-        for name in sorted(before, key=lambda each: _size(before[each])) or self._models:
+        names = sorted(before, key=lambda each: _size(before[each])) or list(self.runs.models)
+        for i, name in enumerate(names):
             each = before.get(name)
             if each is None or not _serves(each, tolerance, best):
-                each = self._reach(name, tolerance, best, self._num_particles(name, before), least)
+                unseen = [request(later) for later in names[i + 1 :] if later not in before]
+                each = self._reach(request(name), tolerance, best, unseen)
             found[name] = each
             best = best if _is_above(each, tolerance) else max(best, _evidence(each))
         short = [each for each in found.values() if not _serves(each, tolerance, best)]
         if best == -math.inf:
             short = [min(found.values(), key=_size)]
         reached = functools.reduce(np.maximum, [each.tolerance for each in short], tolerance)
-        ordered = {name: found[name] for name in self._models}
+        ordered = {name: found[name] for name in self.runs.models}
         return ModelChoice(ordered, tolerance), tolerances.plain(reached)
 
 
@@ -229,7 +190,7 @@ def _serves(posterior: Posterior, tolerance: Any, best: float) -> bool:
     if not _is_above(posterior, tolerance):
         return bool(np.all(posterior.tolerance >= tolerance * (1 - 1e-6)))
     is_spent = posterior.stop_reason in ("max_simulations", "acceptance_rate")
-    mark = best + (_NEGLIGIBLE_IF_SPENT if is_spent else _NEGLIGIBLE)
+    mark = best + (_NEGLIGIBLE_IF_SPENT if is_spent else NEGLIGIBLE)
     return _is_floored(posterior) or _evidence(posterior) < mark
 
 
@@ -250,10 +211,11 @@ def _settle(runner: _Runner, choice: ModelChoice) -> ModelChoice:
     for _ in range(_MAX_HALVINGS):
         if not np.any(choice.tolerance):
             return choice
+        runner.latest = choice
         tolerance = choice.tolerance * (0.0 if is_between else 0.5)
         try:
             finer, reached = runner.at(tolerance, choice)
-        except (_Spent, KeyboardInterrupt):
+        except Spent:
             break
         if np.any(reached > tolerance):
             if _is_floored(finer[choice.best]) and _is_floored(min(finer.values(), key=_size)):
@@ -273,10 +235,10 @@ def _settle(runner: _Runner, choice: ModelChoice) -> ModelChoice:
 def _choose(runner: _Runner, tolerance: Any) -> ModelChoice:
     before: Mapping[Any, Posterior] = {}
     if tolerance is not None:
-        if runner.has_budget:
+        if runner.runs.has_had_budget:
             # Otherwise a model that is far off could spend it all before the others are seen.
-            with contextlib.suppress(_Spent):
-                before = runner.pilots(stop=_UNSCALED_STOP)
+            with contextlib.suppress(Spent):
+                before = runner.pilots(may_scale=False)
         choice, reached = runner.at(tolerance, before)
         if np.any(reached > tolerance):
             raise JabcError(
@@ -294,6 +256,51 @@ def _choose(runner: _Runner, tolerance: Any) -> ModelChoice:
         tolerance, before = reached, choice
 
 
+def _so_far(runner: _Runner, tolerance: Any, reason: str) -> ModelChoice | None:
+    if runner.latest is not None:
+        return runner.latest
+    found = common_tolerance.posteriors_so_far(runner.runs, tolerance, reason)
+    if found is None:
+        return None
+    choice = ModelChoice(*found)
+    if runner.runs.factors is not None and "summary_factors" not in choice[choice.best].diagnostics:
+        choice.warnings.append(
+            "One summary drowns the others, and not every model has yet been run with them scaled."
+            " So these probabilities say little."
+        )
+    return choice
+
+
+def _choose_or_stop(runner: _Runner, tolerance: Any, checkpoint: Any) -> ModelChoice:
+    """At Ctrl-C or when the time is up, the best comparison that the runs so far allow."""
+    try:
+        return _choose(runner, tolerance)
+    except (OutOfTime, KeyboardInterrupt) as ending:
+        is_late = isinstance(ending, OutOfTime)
+        choice = _so_far(runner, tolerance, "max_seconds" if is_late else "interrupted")
+        if checkpoint is not None:
+            cure = f"Repeat the call to go on from {os.fspath(checkpoint)}."
+        else:
+            cure = "Raise max_seconds" if is_late else "Let it finish"
+            cure += ", or give checkpoint= so that a later call can go on."
+        if choice is None:
+            if not is_late:
+                raise
+            raise JabcError(
+                f"max_seconds was spent before the models had reached a common tolerance. {cure}"
+            ) from None
+    goal = "the probabilities had stopped changing"
+    if tolerance is not None:
+        goal = f"the models' runs to the tolerance {tolerances.text(tolerance)} were finished"
+    cause = "max_seconds was spent" if is_late else "it was interrupted"
+    choice.warnings.append(
+        f"This comparison is partial: {cause} before {goal}. The evidences are those at the"
+        f" tolerance {tolerances.text(choice.tolerance)}, and the final probabilities may differ."
+        f" {cure}"
+    )
+    return choice
+
+
 def compare(
     key: Array,
     models: Mapping[Any, Model],
@@ -302,7 +309,9 @@ def compare(
     tolerance: float | Sequence[float] | None = None,
     num_particles: int = 2000,
     max_simulations: int | None = None,
+    max_seconds: float | None = None,
     devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> ModelChoice:
     """The probabilities of models with equal prior odds, given the summary that they share.
@@ -319,9 +328,13 @@ def compare(
             for all the models.
         num_particles, devices, progress: As for `pmc`.
         max_simulations: For all the models together. Never exceeded.
+        max_seconds: For all the models together, in this call. Not counting compilation.
+        checkpoint: A file that keeps the comparison's progress. The same call resumes from it,
+            and a call with a larger budget extends it.
 
     Returns:
-        A `ModelChoice`: each model's posterior by name, with their `probabilities`.
+        A `ModelChoice`: each model's posterior by name, with their `probabilities`. After
+        `max_seconds` or Ctrl-C, it is at a tolerance that the models had reached, with a warning.
 
     Example:
         >>> import jax, jabc, numpyro.distributions as dist
@@ -336,18 +349,25 @@ def compare(
     require_comparable(models, observed, tolerance is not None)
     if tolerance is not None:
         tolerance = tolerances.plain(tolerances.checked("tolerance", tolerance, ends="[)"))
-    budget = None if max_simulations is None else whole_number("max_simulations", max_simulations)
-    size = whole_number("num_particles", num_particles)
-    options = {"num_particles": size, "devices": devices, "progress": progress}
-    runner = _Runner(random_key(key), models, observed, budget, **options)
-    try:
-        choice = _choose(runner, tolerance)
-    except _Spent:
-        raise JabcError(
-            f"The budget of {budget:,} simulations cannot bring the models to one tolerance. Raise"
-            " max_simulations or the tolerance, or lower num_particles."
-        ) from None
-    choice.num_simulations = runner.num_simulations
+    budget, size = (
+        Budget.of(max_simulations, max_seconds),
+        whole_number("num_particles", num_particles),
+    )
+    key, mesh = random_key(key), DeviceMesh.of(devices)
+    with keeping(
+        checkpoint, mesh, lambda: identify(key, models, observed, tolerance, size)
+    ) as journal:
+        execution = Execution(budget, mesh, progress=progress)
+        runs = ModelRuns(key, models, observed, size, execution, journal)
+        runs.check_models()
+        try:
+            choice = _choose_or_stop(_Runner(runs), tolerance, checkpoint)
+        except Spent:
+            raise JabcError(
+                f"The budget of {budget.max_simulations:,} simulations cannot bring the models to"
+                " one tolerance. Raise max_simulations or the tolerance, or lower num_particles."
+            ) from None
+    choice.num_simulations = runs.num_simulations
     for message in choice._warnings():
         warn(message.removeprefix("Warning").lstrip(": "))
     return choice

@@ -1,7 +1,5 @@
 """`compare`, against exact marginal likelihoods."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,6 @@ from scipy import stats
 from support import KEY, add_noise
 
 import jabc
-from jabc.workflows import model_choice
 from jabc.workflows.comparable import require_comparable
 
 
@@ -121,12 +118,3 @@ def test_a_given_tolerance_that_the_prior_reaches_and_a_budget():
 def test_models_that_cannot_be_compared_are_refused(other, message):
     with pytest.raises(jabc.JabcError, match=message):
         jabc.compare(KEY, {"one": normal(0.0, 1.0), "other": other}, 1.0)
-
-
-def test_ctrl_c_is_not_taken_for_the_end_of_a_run(monkeypatch):
-    def interrupted(*arguments, **options):
-        return dataclasses.replace(jabc.pmc(*arguments, **options), stop_reason="interrupted")
-
-    monkeypatch.setattr(model_choice, "pmc", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        jabc.compare(KEY, {"narrow": normal(0.0, 1.0), "wide": normal(0.0, 5.0)}, 1.0)
