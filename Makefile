@@ -39,4 +39,5 @@ $(BIN)/python:
 .venv-peers/ready:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet elfi==0.8.8 pyabc==0.13.0 dynesty==3.2.0 numba
+	.venv-peers/bin/python -m pip install --quiet torch==2.13.0 sbi==0.28.0
 	touch $@

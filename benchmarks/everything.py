@@ -17,6 +17,7 @@ NAMES = [
     *("kepler", "host", "kills", "conjugate", "smc", "line_profiles", "activity", "evidence"),
     *("startup", "tails", "summaries", "common_space", "lensing", "stellar_masses", "samplers"),
     *("mixtures", "day_care", "planets_check", "planets_speed", "planets", "gauntlet", "sbibm"),
+    "amortised",
 ]
 VERSIONS = """
 import sys, importlib.metadata as known

@@ -8,7 +8,7 @@ import numpy as np
 ABC = ("pmc", "smc")
 SIMULATING = (*ABC, "infer")
 FAMILIES = ("summaries", "priors", "inputs", "likelihoods", "learned")
-# These were written after the checks, without a look at them.
+# These were written after the checks, without sight of them, so no check was designed for them.
 FAMILIES += ("held_out", "held_out_likelihoods")
 
 _known = {}

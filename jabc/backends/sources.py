@@ -180,7 +180,9 @@ class HostSource(Source):
         require_no_mesh(mesh)
         self._simulator, self._prior, self._layout, self._noise = simulator, prior, layout, noise
         self.block_size = simulator.block_size or 1
-        self.template = layout and Template.of(layout.labelled(layout.plain), "observed")[0]
+        self.template = None
+        if layout is not None:
+            self.template = Template.of(layout.labelled(layout.plain), "observed")[0]
         self._dispatcher: Dispatcher | None = None
 
     @property

@@ -19,8 +19,9 @@ from jabc.results import angles
 from jabc.results.wording import Caution, cautions
 
 FIGURES, TABLES = (".png", ".pdf", ".svg"), (".csv",)
-_SUFFIXES = {"--output": (".nc", *TABLES), "--plot": FIGURES}
+_SUFFIXES = {"--output": (".nc", *TABLES), "--plot": FIGURES, "--save-simulations": (".nc",)}
 _MAX_STEM_BYTES = 200
+_LEARNED_FINDINGS = "learning_error", "misfit_p_value", "misfit_features"
 
 
 def plain(value: Any) -> Any:
@@ -37,6 +38,7 @@ def as_json(posterior: Posterior) -> dict[str, Any]:
     circles = angles.recorded(posterior.diagnostics)
     # Only where there are any, so that other results keep their keys.
     extras = {"angles": circles, "notes": posterior.diagnostics.get("notes")}
+    extras |= {name: posterior.diagnostics.get(name) for name in _LEARNED_FINDINGS}
     return {
         "parameters": parameters,
         "ess": posterior.ess,
@@ -168,6 +170,7 @@ class Destinations(NamedTuple):
     output: Path | None
     plot: Path | None
     checkpoint: Path | None
+    simulations: Path | None
 
     @classmethod
     def checked(
@@ -176,10 +179,12 @@ class Destinations(NamedTuple):
         plot: str | None,
         inputs: Mapping[str, Any],
         checkpoint: str | None = None,
+        simulations: str | None = None,
     ) -> "Destinations":
         """Before any long work. `inputs` has the files that the command reads, by their role."""
         used = {os.path.realpath(files.as_path(p)): role for role, p in inputs.items() if p}
         asked = {"--output": output, "--plot": plot, "--checkpoint": checkpoint}
+        asked["--save-simulations"] = simulations
         return cls(*(check(flag, name, used, _SUFFIXES.get(flag)) for flag, name in asked.items()))
 
 

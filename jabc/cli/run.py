@@ -81,21 +81,34 @@ def load(path: Path, observed_path: Path | None) -> tuple[Model, Any]:
     return pair[0], pair[1]
 
 
+def _table(path: str) -> jabc.SimulationTable:
+    found = jabc.load(path)
+    if not isinstance(found, jabc.SimulationTable):
+        raise JabcError(f"--simulations needs a table of simulations, and {path} is a posterior.")
+    return found
+
+
 def _sampler_options(flags: Mapping[str, Any], checkpoint: Path | None) -> dict[str, Any]:
     chosen = {name: flags[name] for name in ("max_simulations", "progress")}
+    if checkpoint is not None:
+        chosen["checkpoint"] = checkpoint
     if flags["sampler"] != "infer":
-        if checkpoint is not None:
-            chosen["checkpoint"] = checkpoint
+        if flags.get("simulations") or flags.get("save_simulations"):
+            raise JabcError("Only --sampler infer takes or saves a table of simulations.")
         if (tolerance := flags["tolerance"]) is not None:
             tolerance = real_number("--tolerance", tolerance, ends="[)")
             chosen["stop"] = jabc.stopping.Tolerance(tolerance)
         return chosen | {"num_particles": flags["particles"], "max_seconds": flags["max_seconds"]}
-    unused = [
-        name for name in ("tolerance", "max_seconds", "checkpoint") if flags[name] is not None
-    ]
-    if unused or flags["particles"] != NUM_PARTICLES:
-        flag = (unused or ["particles"])[0].replace("_", "-")
+    if flags["tolerance"] is not None or flags["particles"] != NUM_PARTICLES:
+        flag = "particles" if flags["tolerance"] is None else "tolerance"
         raise JabcError(f"--sampler infer takes no --{flag}; leave it out.")
+    if flags["max_seconds"] is not None:
+        chosen["max_seconds"] = flags["max_seconds"]
+    if (path := flags.get("simulations")) is not None:
+        return chosen | {
+            "simulations": _table(path),
+            "max_simulations": flags["max_simulations"] or 0,
+        }
     if flags["max_simulations"] is None:
         raise JabcError("--sampler infer needs a budget, such as --max-simulations 1e5.")
     return chosen
@@ -104,8 +117,13 @@ def _sampler_options(flags: Mapping[str, Any], checkpoint: Path | None) -> dict[
 def fit(build: Callable[[], tuple[Model, Any]], flags: Mapping[str, Any]) -> None:
     """Run the sampler that the flags describe. `build` gives the model and the observed data."""
     inputs = {"the model file": flags.get("model"), "--observed": flags.get("observed")}
+    inputs["--simulations"] = flags.get("simulations")
     files = output.Destinations.checked(
-        flags["output_file"], flags["plot"], inputs, flags["checkpoint"]
+        flags["output_file"],
+        flags["plot"],
+        inputs,
+        flags["checkpoint"],
+        flags.get("save_simulations"),
     )
     chosen = _sampler_options(flags, files.checkpoint)
     with output.Reporter(flags["as_json"]) as reporter:
@@ -136,6 +154,12 @@ def run(
     output_file: options.Output = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
+    simulations: Annotated[
+        options.Text, options.option("For infer: start from this table, at no cost.", "FILE")
+    ] = None,
+    save_simulations: Annotated[
+        options.Text, options.option("For infer: save the run's table (.nc).", "FILE")
+    ] = None,
 ) -> None:
     """Fit the model in your own Python file."""
     fit(lambda: load(model, observed), context.params)

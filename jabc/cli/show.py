@@ -21,6 +21,8 @@ def posterior_result(posterior: jabc.Posterior, files: output.Destinations) -> o
         output.saving("the result", posterior, files.output),
         output.figure(posterior.plot, files.plot),
     ]
+    if posterior.simulations is not None:
+        jobs.append(output.Job("the table", posterior.simulations.save, files.simulations))
     return output.Result(lambda: str(posterior), as_json, jobs, names_files=False)
 
 
@@ -33,7 +35,11 @@ def show(
     """Print a stored result."""
     files = output.Destinations.checked(output_file, plot, {"the result": result})
     with output.Reporter(as_json) as reporter:
-        posterior = jabc.load(result)
+        if isinstance(posterior := jabc.load(result), jabc.SimulationTable):
+            raise jabc.JabcError(
+                f"{result} is no posterior, but a {posterior!r}. Fit it with: jabc run MODEL.py"
+                f" --sampler infer --simulations {result}"
+            )
         try:
             posterior = Fit.of(posterior) if is_planet_fit(posterior) else posterior
         except jabc.JabcError as error:

@@ -37,7 +37,7 @@ def axes_of(table: labels.Table) -> Axes:
 
 
 def _key(entry: Any) -> str:
-    return jax.tree_util.keystr([entry], simple=True)
+    return jax.tree_util.keystr((entry,), simple=True)
 
 
 def _outline(node: Any) -> Any:
@@ -166,7 +166,8 @@ class Template(NamedTuple):
         """The leaves of a table of another template, in the order of this one's labels."""
         if set(other.names) != set(self.names):
             return self.leaves_of(other.labelled(leaves), role, 1)
-        named, own_axes = (dict(zip(other.names, x, strict=True)) for x in (leaves, other.axes))
+        named = dict(zip(other.names, leaves, strict=True))
+        own_axes = dict(zip(other.names, other.axes, strict=True))
         for name, axes in zip(self.names, self.axes, strict=True):
             if axes and (theirs := own_axes[name]):
                 named[name] = _arranged(named[name], [[None, None], *theirs], axes, role)

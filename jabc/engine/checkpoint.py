@@ -24,6 +24,7 @@ from jabc.results.history import GenerationRecord
 FORMAT = 3
 _KIND = "jabc checkpoint"
 COMPARISON_KIND = "jabc comparison checkpoint"
+JOURNAL_SIGNATURE = b"jabc journal\n"
 _WRITERS = {_KIND: "a sampler such as jabc.pmc", COMPARISON_KIND: "jabc.compare"}
 _FIGURES = [
     "tolerance",
@@ -79,6 +80,12 @@ def read_archive(path: Path, kind: str, newest: int, parse: Callable[[Any, Any],
     if not path.exists() or path.stat().st_size == 0:
         return None
     try:
+        with path.open("rb") as stream:
+            if stream.read(len(JOURNAL_SIGNATURE)) == JOURNAL_SIGNATURE:
+                raise JabcError(
+                    f"The checkpoint {path} is of another sampler: jabc.infer or jabc.simulate."
+                    " Repeat that call to resume it, or give another path to start afresh."
+                )
         with zipfile.ZipFile(path) as archive:
             # Ours are never compressed, so this bounds the memory by the file's size.
             if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.infolist()):

@@ -124,7 +124,7 @@ class Driver(Generic[P]):
     def drive(self) -> tuple[str, int]:
         """Returns why the run is over, and the simulations that it has not counted."""
         is_writer = self._checkpoint is not None and self._checkpoint.is_writer
-        with _before_termination(self._save) if is_writer else contextlib.nullcontext():
+        with before_termination(self._save) if is_writer else contextlib.nullcontext():
             try:
                 reason = self._loop()
             except KeyboardInterrupt:
@@ -182,7 +182,7 @@ class Driver(Generic[P]):
 
 
 @contextlib.contextmanager
-def _before_termination(save: Callable[[], None]) -> Iterator[None]:
+def before_termination(save: Callable[[], None]) -> Iterator[None]:
     """At SIGTERM, save, and then do whatever the signal would have done."""
     previous, owner = signal.getsignal(signal.SIGTERM), os.getpid()
     if previous is None or threading.current_thread() is not threading.main_thread():

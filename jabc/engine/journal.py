@@ -17,10 +17,9 @@ import numpy as np
 
 from jabc._util import files
 from jabc._util.errors import JabcError
-from jabc.engine.checkpoint import Store
+from jabc.engine.checkpoint import JOURNAL_SIGNATURE, Store
 
 FORMAT = 1
-SIGNATURE = b"jabc journal\n"
 # An entry's length and checksum, and then a checksum of those two.
 _PREFIX, _CHECK = struct.Struct("<QI"), struct.Struct("<I")
 _INTERVAL = 2.0
@@ -59,12 +58,15 @@ class Journal(Store):
         if not self.path.exists() or not (size := self.path.stat().st_size):
             return
         with self.path.open("rb") as stream:
-            start = stream.read(len(SIGNATURE) + _CHECK.size)
+            start = stream.read(len(JOURNAL_SIGNATURE) + _CHECK.size)
             if start.startswith(b"PK"):
                 raise self.refusal("another sampler")
-            if not start.startswith(SIGNATURE) or len(start) < len(SIGNATURE) + _CHECK.size:
+            if (
+                not start.startswith(JOURNAL_SIGNATURE)
+                or len(start) < len(JOURNAL_SIGNATURE) + _CHECK.size
+            ):
                 raise self._damage("it does not start as one")
-            if (number := _CHECK.unpack(start[len(SIGNATURE) :])[0]) > FORMAT:
+            if (number := _CHECK.unpack(start[len(JOURNAL_SIGNATURE) :])[0]) > FORMAT:
                 raise JabcError(
                     f"The checkpoint {self.path} has format {number}, from a newer jabc than this"
                     f" one, which reads format {FORMAT}. Upgrade jabc."
@@ -106,7 +108,7 @@ class Journal(Store):
         (count, end), total = self._written, len(contents)
         if self.is_writer and count < total:
             if not end:
-                first = SIGNATURE + _CHECK.pack(FORMAT) + _encoded(contents[0]())
+                first = JOURNAL_SIGNATURE + _CHECK.pack(FORMAT) + _encoded(contents[0]())
                 files.write_atomically(self.path, first)
                 count, end = self._written = 1, len(first)
             with files.explaining(self.path), self.path.open("r+b") as stream:

@@ -184,7 +184,11 @@ class Recording:
             "dtype": jnp.result_type(float).name,
         }
         if (first := next(entries, None)) is None:
-            header = {"kind": "call", "identity": call, "simulator": self._source.fingerprint}
+            header: dict[str, Any] = {
+                "kind": "call",
+                "identity": call,
+                "simulator": self._source.fingerprint,
+            }
             header["is_summarised"] = self._summarising is not None
             probe = simulations.Probe.of(self._prior)._asdict()
             self._entries.append(lambda: Entry(header, probe))
@@ -204,7 +208,7 @@ class Recording:
     def _replay(self, journal: Journal, entry: Entry) -> None:
         header, arrays = entry
         if header["kind"] == "round":
-            (start, stop), key = header["rows"], np.array(header["key"], np.uint32)
+            (start, stop), key = header["rows"], jnp.array(header["key"], np.uint32)
             key, note = (
                 jax.random.wrap_key_data(key, impl="threefry2x32"),
                 Entry(header["note"], arrays),

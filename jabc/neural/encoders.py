@@ -80,7 +80,12 @@ class _Grid(NamedTuple):
     @property
     def stages(self) -> list[tuple[int, int, int]]:
         """The stride, the inputs to a kernel, and the number of places."""
-        grid, rank, channels, found = np.array(self.grid), len(self.grid), self.num_columns, []
+        grid, rank, channels, found = (
+            np.array(self.grid),
+            len(self.grid),
+            self.num_columns,
+            list[Any](),
+        )
         stride = max(4, math.ceil((grid.prod() / _MAX_PLACES) ** (1 / rank)))
         while len(found) < _MAX_STAGES and (not found or grid.max() > 3):
             grid = np.maximum(-(-grid // stride) - 1, 1)

@@ -75,18 +75,14 @@ class NeuralPosterior(NamedTuple):
         if training.is_overdue():
             embeddings = [each for each in embeddings if not each.is_trained] or embeddings
         # Once, and not in every thread.
-        inputs = [each.of_table(table.features, table.embedded) for each in embeddings]
+        for each in embeddings:
+            each.of_table(table.features, table.embedded)
         tasks = [
             lambda own=own, embedding=embedding: cls.of(own, table, embedding, ROUGH_STEPS)
             for own, embedding in zip(rng.spawn(len(embeddings)), embeddings, strict=True)
         ]
         fits, tests = side_by_side(tasks), np.flatnonzero(table.is_held_out)
-        scores = np.array(
-            [
-                fit.density.log_prob(given.at(tests), table.coordinates[tests])
-                for fit, given in zip(fits, inputs, strict=True)
-            ]
-        )
+        scores = np.array([fit.scores(table) for fit in fits])
         # Capped, so that no one row decides.
         shortfalls = np.fmin(np.nan_to_num(np.nanmax(scores, axis=0) - scores, nan=np.inf), 10)
         shares, chosen = table.importance[tests] / table.importance[tests].sum(), 0
@@ -98,6 +94,12 @@ class NeuralPosterior(NamedTuple):
             error = np.linalg.norm(shares * (gains - gains @ shares))
             chosen = best if gains @ shares > 2.5 * error + _LEAST_GAIN else chosen
         return fits[chosen]
+
+    def scores(self, table: TrainingSet) -> np.ndarray:
+        """The log density of each held-out row's parameters."""
+        tests = np.flatnonzero(table.is_held_out)
+        given = self.embedding.of_table(table.features, table.embedded).at(tests)
+        return self.density.log_prob(given, table.coordinates[tests])
 
     def given(self, features: np.ndarray) -> Mixtures:
         """The posterior of each of n data sets, from their features (n, f)."""
@@ -144,6 +146,18 @@ class NeuralLikelihood(NamedTuple):
     ) -> "NeuralLikelihood | None":
         """Independent networks, in the same frame."""
         return self.of(rng, table, max_steps, self.density.frame)
+
+    def emulate(
+        self, rng: np.random.Generator, coordinates: np.ndarray, examples: np.ndarray
+    ) -> np.ndarray:
+        """Features (n, f) in place of the simulator's. `examples` are some real ones."""
+        found, lattice = self.density.sample(rng, coordinates), self.density.frame.lattice
+        found = lattice.snapped(found, examples[0, self.columns]) if lattice else found
+        # The other columns are constants, or copies.
+        is_copy = (examples[:, :, None] == examples[:, None, self.columns]).all(axis=0)
+        is_copy[self.columns] = np.eye(len(self.columns), dtype=bool)
+        copies = found[:, is_copy.argmax(axis=1)]
+        return np.where(is_copy.any(axis=1), copies, examples[0]).astype(examples.dtype)
 
     def log_prob(self, coordinates: np.ndarray, features: np.ndarray) -> np.ndarray:
         """The log likelihood (n, m) of n data sets' features (n, f), at coordinates (n, m, d)."""

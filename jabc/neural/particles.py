@@ -6,6 +6,7 @@ mixed with draws from the NPE, and a and b are those that pick the true ones out
 proper, so its optimum is the true posterior.
 """
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -32,8 +33,6 @@ UNBLENDED = np.array([1.0, 0.0])
 _MAX_LOG_ODDS = 30.0
 # The likelihood-ratio test's threshold: χ² with two degrees of freedom exceeds it once in 250.
 _CHANCE_GAIN = 11.0
-# In nats: an NLE that loses less than this is still the better likelihood, since it is normalised.
-_WORSE = 0.1
 NUM_PARTICLES, _MAX_TRANSPORTED = 20_000, 200_000
 _FEWEST_MATCHES, _NUM_CLOSEST = 2000, 100
 _BATCH_SIZE, _MAX_BATCHES = 32_768, 24
@@ -98,10 +97,12 @@ class Contrasts(NamedTuple):
         gains = np.log(self.chances(powers)[:, 0] / self.chances(UNBLENDED)[:, 0])
         return powers if 2 * gains.sum() > _CHANCE_GAIN else UNBLENDED
 
-    def is_likelihood_worse(self) -> bool:
-        """Whether the NLE alone picks the truth out clearly less well than the NPE alone."""
+    def gain_of_likelihood(self) -> tuple[float, float]:
+        """How much better the NLE alone picks out the truth than the NPE alone, with its error."""
+        if len(self.terms) < 30:
+            return 0.0, math.inf
         gains = np.log(self.chances(1 - UNBLENDED)[:, 0] / self.chances(UNBLENDED)[:, 0] + 1e-3)
-        return len(gains) > 30 and gains.mean() + 2 * gains.std() / len(gains) ** 0.5 < -_WORSE
+        return gains.mean(), gains.std() / len(gains) ** 0.5
 
     def miss_rate(self, powers: np.ndarray, level: float) -> float:
         """The share of cases whose truth lies outside the credible region of that level."""

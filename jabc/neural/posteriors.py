@@ -26,19 +26,18 @@ from jabc.neural.particles import UNBLENDED, Contrasts, Draws, Estimate
 from jabc.neural.proposal import Region, generator
 from jabc.neural.refining import Assessed
 from jabc.neural.storage import Trained
-from jabc.numerics.networks.conditional import Given
 from jabc.numerics.networks.training import in_batches
 from jabc.results.posterior import Posterior
 from jabc.results.wording import Caution, annotated
 from jabc.samplers.aais.api import launch_aais
 from jabc.samplers.aais.settings import make_settings
 
-_NUM_PARTICLES, _MAX_BATCHES = 10_000, 8
+_NUM_PARTICLES, _MAX_BATCHES = 10_000, 4
 # With fewer simulations at hand, a posterior is checked only by its networks' agreement.
 _FEWEST_TO_CHECK = 500
 # Of `aais`: the particles of a round, the draws and the repeats, and the components.
 _AAIS_SIZES = 2000, 2500, 2, 16
-_NUM_REPLICAS = 20_000
+_NUM_REPLICAS, _NUM_EXAMPLES = 20_000, 256
 # About how many numbers the networks must fit to give the score of one trial, for each parameter.
 _FREEDOM = 6
 _CURE = "Train on more simulations"
@@ -210,9 +209,8 @@ class Posteriors:
         points = rng.choice(draws.coordinates, 256, p=draws.weights / draws.weights.sum())
         gaps = np.abs(points[:, None] - points) / np.maximum(points.std(axis=0), 1e-30)
         centre = points[np.argmin(np.median(gaps.sum(axis=2), axis=1))]
-        replicas = nle.density.mixtures(Given(centre[None])).sample(rng, _NUM_REPLICAS)[0]
-        if (lattice := nle.density.frame.lattice) is not None:
-            replicas = lattice.snapped(replicas, self._trained.reference.features[0][nle.columns])
+        examples = self._trained.reference.features[:_NUM_EXAMPLES]
+        replicas = nle.emulate(rng, np.tile(centre, (_NUM_REPLICAS, 1)), examples)[:, nle.columns]
         names = np.array(misfit.number_names(self._arrangement, "trials[:]"))[nle.columns]
         return misfit.of_trials(replicas, trials[:, nle.columns], names.tolist())
 

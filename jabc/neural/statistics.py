@@ -8,6 +8,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy
 
@@ -182,15 +183,31 @@ def _band_powers(power: Any, radii: np.ndarray, length: int) -> Any:
     return namespace(power).log(power.reshape(*power.shape[:2], -1) @ members + 1e-6)
 
 
+def _autoregression(correlations: Any, order: int) -> tuple[Any, Any]:
+    """The filter that whitens a series, and the variance that it leaves, by Levinson's method."""
+    xp, lags = namespace(correlations), correlations[..., : order + 1]
+
+    def lengthen(_: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        forward, backward, variance = carry
+        backward = xp.roll(backward, 1, axis=-1)
+        reflection = xp.clip(
+            -xp.sum(backward * lags, -1, keepdims=True) / variance, -0.9999, 0.9999
+        )
+        filters = forward + reflection * backward, backward + reflection * forward
+        return *filters, variance * (1 - reflection**2) + _TINY
+
+    first = xp.zeros_like(lags) + (np.arange(order + 1) == 0)
+    carry = first, first, first[..., :1] + 1e-4
+    if xp is np:
+        return functools.reduce(lambda each, _: lengthen(_, each), range(order), carry)[::2]
+    return jax.lax.fori_loop(0, order, lengthen, carry)[::2]
+
+
 def _cepstrum(correlations: Any, order: int) -> list[Any]:
-    """Of a long autoregression. Whatever the series, these have nearly independent, equal errors."""
-    xp, lags = namespace(correlations), np.arange(order)
-    matrix = correlations[..., np.abs(lags - lags[:, None])] + 1e-4 * np.eye(order)
-    following = correlations[..., 1 : order + 1]
-    slopes = xp.linalg.solve(matrix, following[..., None])[..., 0]
-    response = xp.fft.rfft(xp.concatenate([xp.ones_like(slopes[..., :1]), -slopes], 2), 8 * order)
+    """Of a long autoregression. For any series, these have nearly independent, equal errors."""
+    xp, (whitener, unexplained) = namespace(correlations), _autoregression(correlations, order)
+    response = xp.fft.rfft(whitener, 8 * order)
     log_spectrum = -xp.log(response.real**2 + response.imag**2 + _TINY)
-    unexplained = xp.maximum(1 - xp.sum(slopes * following, axis=2), 1e-6)
     # A season may be longer than the autoregression.
     beyond = correlations[..., order : correlations.shape[2] // 3]
     strongest = xp.argmax(xp.abs(beyond), axis=2, keepdims=True)

@@ -1,13 +1,16 @@
 """`jabc.train`."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jabc._util.arguments import random_key, standard_promotion
 from jabc._util.errors import JabcError, warn
+from jabc.backends.simulations import prior_draws
 from jabc.core.model import Model
 from jabc.core.observed import warn_of_lost_digits
 from jabc.core.prior import Prior
@@ -29,7 +32,10 @@ from jabc.numerics.rows import Matrix
 from jabc.numerics.statistics import effective_size
 from jabc.results.progress import ProgressBar
 
-STEPS, _STEPS_FOR_GAPS = 8000, 2500
+STEPS, _STEPS_FOR_GAPS, _COMPONENTS = 6000, 2500, 24
+_EMULATED_ROWS, _EMULATED_NUMBERS = 150_000, 1e7
+# In nats: an NLE that loses less than this is still the better likelihood, since it is normalised.
+_WORSE = 0.1
 # A larger table is worth more steps, by the root of its size, up to this factor.
 _ORDINARY_ROWS, _MAX_EFFORT = 20_000, 3
 _REFERENCE_ROWS, _REFERENCE_NUMBERS, _FEWEST_IN_REFERENCE = 8000, 4_000_000, 4
@@ -158,20 +164,53 @@ def _networks(
     effort = float(np.clip((len(table.importance) / _ORDINARY_ROWS) ** 0.5, 1, _MAX_EFFORT))
     steps, rngs = int(effort * STEPS), rng.spawn(4)
     warp = Warp.of(table.coordinates, prefers_linear=True)
-    complete, nle, incomplete, success = estimators.side_by_side(
-        [
-            lambda: NeuralPosterior.of(rngs[0], table, embedding, steps, target=warp, fewest=2),
-            lambda: NeuralLikelihood.of(rngs[1], table, steps, fewest=2),
-            lambda: missing.train(rngs[2], table, embedding, warp, int(effort * _STEPS_FOR_GAPS)),
-            lambda: _success(rngs[3], pool),
-        ]
-    )
-    bar.show_share("checking", None)
-    uses_nle = nle is not None
-    if uses_nle:
-        uses_nle = not Contrasts.of(rng, Region(prior), table, complete, nle).is_likelihood_worse()
+    options: Any = {"target": warp, "fewest": 2, "max_components": _COMPONENTS}
+    is_few = len(table.importance) < _EMULATED_ROWS / 2 and not embedding.is_trained
+    tasks = [
+        lambda: NeuralLikelihood.of(rngs[0], table, steps, fewest=2),
+        lambda: NeuralPosterior.of(rngs[1], table, embedding, steps, **options),
+        lambda: _success(rngs[2], pool),
+    ]
+    nle, complete, success = estimators.side_by_side(tasks)
+    gain, error = 0.0, math.inf
+    if nle is not None:
+        gain, error = Contrasts.of(rng, Region(prior), table, complete, nle).gain_of_likelihood()
+    uses_nle = nle is not None and gain + 2 * error > -_WORSE
+    lessons, tasks = table, []
+    if nle is not None and is_few and success is None and gain > error:
+        bar.show_share("training on emulated data", None)
+        lessons = _with_emulated(rng, prior, table, nle)
+        tasks = [lambda: NeuralPosterior.of(rngs[1], lessons, embedding, steps, **options)]
+    gap_steps = int(effort * _STEPS_FOR_GAPS)
+    tasks.append(lambda: missing.train(rngs[3], lessons, embedding, warp, gap_steps))
+    *rivals, incomplete = estimators.side_by_side(tasks)
+    shares = table.importance[table.is_held_out]
+    for rival in rivals:
+        gains = np.clip(np.nan_to_num(rival.scores(table) - complete.scores(table)), -10, 10)
+        complete = rival if gains @ shares > 0 else complete
     limits = np.array([table.coordinates.min(axis=0), table.coordinates.max(axis=0)])
     return Networks(prior, complete, incomplete, nle, success, uses_nle, limits)
+
+
+def _with_emulated(
+    rng: np.random.Generator, prior: Prior, table: TrainingSet, nle: NeuralLikelihood
+) -> TrainingSet:
+    """A likelihood is often the easier to learn, and can then teach the posterior without end.
+
+    Only real simulations are held out.
+    """
+    count = int(min(_EMULATED_ROWS, _EMULATED_NUMBERS / table.features.shape[1]))
+    key = jax.random.key(rng.integers(2**31))
+    coordinates = prior_draws(prior, key, count).coordinates
+    features = nle.emulate(rng, coordinates, table.features[:1000])
+    importance = table.importance / np.average(table.importance, weights=table.importance)
+    return TrainingSet(
+        np.vstack([table.coordinates, coordinates]),
+        rows.stacked([table.features, features]),
+        np.append(importance, np.ones(count)),
+        np.append(table.is_held_out, np.zeros(count, bool)),
+        embedded={},
+    )
 
 
 def _success(rng: np.random.Generator, pool: Pool) -> Conditional | None:

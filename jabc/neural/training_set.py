@@ -214,7 +214,7 @@ class Pool(NamedTuple):
     def within(self, region: Region) -> TrainingSet:
         weights, log_prior = self.weights(region)
         kept = np.flatnonzero((weights > 0) & self.is_good)
-        failed_share = 1 - len(kept) / max(np.count_nonzero(weights), 1)
+        failed_share = 1 - len(kept) / max(int(np.count_nonzero(weights)), 1)
         is_on_boundary = ~np.isfinite(log_prior[kept])
         boundary_share = np.average(is_on_boundary, weights=weights[kept]) if len(kept) else 0
         is_all = len(kept) == len(weights)

@@ -1,7 +1,7 @@
 """Simulation-based calibration: fit data sets whose parameters are known (Talts et al. 2018)."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from jabc.samplers.pmc.api import pmc
 
 # So many errors from the start mean a mistake in the call, not a hard data set.
 _HOPELESS = 5
+_ESTIMATOR_DRAWS = 1000
 
 
 def _rank(rng: np.random.Generator, values: np.ndarray, weights: np.ndarray, truth: Any) -> float:
@@ -73,11 +74,21 @@ def _columns(result: Any, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([found[label] for label in labels]).astype(float), posterior.weights
 
 
+def _as_function(sampler: Any) -> Any:
+    """An estimator, or its method `posterior`, in the form of a sampler."""
+    if hasattr(sampler, "sample") and hasattr(sampler, "log_prob"):
+        weights = np.ones(_ESTIMATOR_DRAWS)
+        return lambda key, _, data: Posterior(sampler.sample(key, data, len(weights)), weights)
+    if hasattr(getattr(sampler, "__self__", None), "log_prob") and sampler.__name__ == "posterior":
+        return lambda key, _, data: sampler(key, data)
+    return pmc if sampler is None else sampler
+
+
 @standard_promotion()
 def calibrate(
     key: Array,
     model: Model,
-    sampler: Callable[[Array, Model, Any], Any] | None = None,
+    sampler: Any = None,
     *,
     num_data_sets: int = 500,
     progress: bool | None = None,
@@ -91,7 +102,8 @@ def calibrate(
         key: A JAX random key.
         model: The prior and the simulator.
         sampler: `sampler(key, model, observed)` returns a `Posterior`, or anything with `particles`
-            and `weights`. By default `jabc.pmc`.
+            and `weights`. By default `jabc.pmc`. An `Estimator` has its `sample` checked, with
+            no retraining; `estimator.posterior` is checked too, but more slowly.
         num_data_sets: How many are simulated and fitted.
         progress: One bar for all the data sets. The sampler's own are switched off.
 
@@ -104,7 +116,7 @@ def calibrate(
         True
     """
     prior = problem_of(model, allows_learners=True).prior
-    sampler = pmc if sampler is None else sampler
+    sampler = _as_function(sampler)
     if not callable(sampler):
         raise JabcError(f"sampler must be a function such as jabc.smc, not {sampler!r}.")
     count = whole_number("num_data_sets", num_data_sets, 2)

@@ -24,7 +24,7 @@ from jabc.core.model import Model, problem_of
 from jabc.engine import checkpoint as checkpoints
 from jabc.engine import resuming
 from jabc.engine.checkpoint import COMPARISON_KIND, Checkpoint, Contents, PacedStore
-from jabc.engine.driver import _before_termination
+from jabc.engine.driver import before_termination
 from jabc.engine.launch import require_same_progress
 from jabc.learned.units import Noise
 from jabc.results.history import GenerationRecord
@@ -241,7 +241,7 @@ def keeping(
         file.identity = call
         if mesh is not None:
             require_same_progress(mesh.agree, journal.num_simulations)
-        with _before_termination(journal.save):
+        with before_termination(journal.save):
             try:
                 yield journal
             finally:

@@ -19,7 +19,7 @@ from support import KEY, SIGMAS, TESTS, add_noise, assert_moments, assert_same_d
 import jabc
 from jabc.backends.device import DeviceBackend
 from jabc.engine import checkpoint, driver
-from jabc.workflows import journal, model_runs
+from jabc.workflows import comparison_file, model_runs
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(tolerance leaves a large error|sample size is low|few heavy particles)"
@@ -132,7 +132,7 @@ def repeated(before_each=lambda: None, **options):
 
 
 def saved_simulations(path):
-    return journal.Journal(journal._File(path, False)).num_simulations
+    return comparison_file.Journal(comparison_file._File(path, False)).num_simulations
 
 
 def test_a_finished_comparison_simulates_nothing(finished, path, batches):

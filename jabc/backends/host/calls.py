@@ -134,7 +134,7 @@ def run(
         before = _generator_states(fn) if is_fresh.pop() else None
     started = time.perf_counter()
     results: list[Any] = []
-    failures, uses_rng, states = {}, False, []
+    failures, uses_rng, states = {}, False, list[str]()
     # A simulator may write to its arguments, and may return the same buffer each time.
     params = {name: values.copy() for name, values in params.items()}
     for row, seed in enumerate(seeds[: 1 if is_batched else None].tolist()):

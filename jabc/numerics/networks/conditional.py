@@ -18,7 +18,7 @@ from jabc.numerics.ridge import Ridge
 from jabc.numerics.rows import Matrix
 
 _WIDTH, _DEPTH, _MAX_NETWORKS = 64, 3, 4
-_MAX_COMPONENTS, _MAX_OUTPUTS = 12, 300
+_COMPONENTS, _MAX_OUTPUTS = 12, 300
 # Bounds the log of a component's precision, in the units of the linear fit's residuals.
 _MAX_LOG_PRECISION = 8.0
 # Beyond this many targets, components have only the correlations of the linear fit's residuals.
@@ -229,6 +229,17 @@ class Conditional(NamedTuple):
         ]
         return np.logaddexp.reduce(found) - math.log(len(found))
 
+    def sample(self, rng: np.random.Generator, given: np.ndarray) -> np.ndarray:
+        """One draw for each row of inputs. Discrete values are not yet snapped to their cells."""
+        size, real = len(self.frame.intercept), jnp.result_type(float)
+        noise = rng.random(len(given), real), rng.standard_normal((len(given), size), real)
+        found, owners = np.empty_like(noise[1]), rng.integers(len(self.networks), size=len(given))
+        for index, weights in enumerate(self.networks):
+            if (is_own := owners == index).any():
+                batch = tuple(each[is_own] for each in (given, *noise))
+                found[is_own] = training.in_batches(_draw, (self.frame, weights), batch)
+        return found
+
     def mixtures(self, given: Given) -> Mixtures:
         found = [training.in_batches(_parts, (self.frame, each), given) for each in self.networks]
         log_shares, means, factors = (
@@ -253,6 +264,17 @@ def log_prob(constants: tuple[Frame, Any], batch: tuple[Given, Array]) -> Array:
     return log_slopes.sum(axis=-1) - _loss(weights, entered, frame)
 
 
+def _draw(constants: tuple[Frame, Any], batch: tuple[Array, Array, Array]) -> Array:
+    (frame, weights), (given, chances, normals) = constants, batch
+    inputs = frame.given.bounded(given)
+    parts = Parts.of(frame, weights, inputs, None)
+    chosen = jnp.sum(chances[:, None] > jnp.cumsum(jnp.exp(parts.log_shares), 1)[:, :-1], axis=1)
+    part = Parts(*(each[jnp.arange(len(given)), chosen] for each in parts))
+    gaps = network.solve_upper(part.factors(), normals[..., None])[..., 0]
+    residuals = product(part.means + gaps, jnp.linalg.inv(frame.whitening))
+    return frame.target.inverse(frame.offset(inputs) + residuals)
+
+
 def _parts(constants: tuple[Frame, Any], given: Given) -> tuple[Array, ...]:
     frame, weights = constants
     inputs = frame.given.bounded(given.fixed)
@@ -260,10 +282,10 @@ def _parts(constants: tuple[Frame, Any], given: Given) -> tuple[Array, ...]:
     return parts.log_shares, parts.means, parts.factors(), frame.offset(inputs)
 
 
-def _initial_weights(rng: np.random.Generator, frame: Frame) -> Any:
+def _initial_weights(rng: np.random.Generator, frame: Frame, max_components: int) -> Any:
     (num_inputs, dimension), encoder = frame.slopes.shape, frame.encoder
     each = _outputs_per_component(dimension)
-    count = int(np.clip(_MAX_OUTPUTS // each, 2, _MAX_COMPONENTS))
+    count = int(np.clip(_MAX_OUTPUTS // each, 2, max_components))
     num_inputs += encoder.num_outputs if encoder else 0
     weights = network.initial_weights(rng, num_inputs, count * each, _WIDTH, _DEPTH)
     # Components that began alike would stay alike.
@@ -318,6 +340,7 @@ def fit(
     target: Warp | None = None,
     may_be_discrete: bool = False,
     fewest: int = 1,
+    max_components: int = _COMPONENTS,
 ) -> Conditional:
     """Train an ensemble for the density of `targets` given `given`, in about `max_steps` steps.
 
@@ -339,7 +362,7 @@ def fit(
     while len(fits) < fewest or (
         len(fits) < _MAX_NETWORKS and max_steps >= fits[0].num_steps and not training.is_overdue()
     ):
-        weights = _initial_weights(rng, frame)
+        weights = _initial_weights(rng, frame, max_components)
         steps = max_steps // max(fewest - len(fits), 1)
         fits.append(training.train(rng, _loss, weights, *examples, steps, **options))
         max_steps -= fits[-1].num_steps

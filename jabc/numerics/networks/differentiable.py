@@ -12,7 +12,7 @@ from jax import Array
 from jabc.numerics.networks import conditional
 from jabc.numerics.networks.conditional import Conditional, Given, Parts
 from jabc.numerics.networks.lattice import log_mass
-from jabc.numerics.networks.network import product
+from jabc.numerics.networks.network import product, solve_upper
 
 
 @jax.custom_batching.custom_vmap
@@ -55,7 +55,7 @@ class Mixture(NamedTuple):
             parts.log_shares - math.log(len(density.networks)),
             frame.offset(inputs) + product(parts.means, unwhitening),
             product(triangles, frame.whitening.T),
-            product(unwhitening.T, _inverse_of_upper(triangles)),
+            product(unwhitening.T, solve_upper(triangles, np.eye(len(unwhitening)))),
             parts.log_diagonal.sum(axis=-1) + frame.log_scales.sum(),
         )
 
@@ -80,22 +80,10 @@ class Mixture(NamedTuple):
         return own.means[chosen] + jnp.sum(own.factors[chosen] * normals, axis=-1)
 
 
-def _inverse_of_upper(triangles: Array) -> Array:
-    """By back substitution: LAPACK would be called once for each of many tiny matrices."""
-    size = triangles.shape[-1]
-
-    def solve_row(step: Array, found: Array) -> Array:
-        row = size - 1 - step
-        known = jnp.sum(triangles[:, row, :, None] * found, axis=1)
-        return found.at[:, row].set((jnp.eye(size)[row] - known) / triangles[:, row, row, None])
-
-    return jax.lax.fori_loop(0, size, solve_row, jnp.zeros_like(triangles))
-
-
 def _in_turn(
     means: Array, covariances: Array, point: Array, is_present: Array
 ) -> tuple[Array, ...]:
-    """Each coordinate's standard score and precision (d, K), given the later ones that are there."""
+    """Each coordinate's score and precision (d, K), given the later ones that are present."""
 
     def condition(carry: tuple[Array, Array], index: Array) -> tuple[Any, tuple[Array, Array]]:
         means, covariances = carry
@@ -106,7 +94,7 @@ def _in_turn(
         updated = means + slopes * score[:, None], covariances - slopes[..., None] * slopes[:, None]
         return updated, (score, precision)
 
-    return jax.lax.scan(condition, (means, covariances), np.arange(len(point)), reverse=True)[1]
+    return jax.lax.scan(condition, (means, covariances), jnp.arange(len(point)), reverse=True)[1]
 
 
 def _covariances(mixture: Mixture) -> Array:
@@ -141,7 +129,7 @@ def _move(primals: tuple[Mixture, Array], tangents: tuple[Mixture, Array]) -> tu
         tails = jnp.where(_quantile_levels(mixture, point, jnp.ones_like(point)) < 0.5, 1.0, -1.0)
         slopes = jax.jacfwd(_quantile_levels, 1)(mixture, point, tails)
         change = jax.jvp(lambda own: _quantile_levels(own, point, tails), primals[:1], tangents[:1])
-        return -jax.scipy.linalg.solve_triangular(slopes, change[1])
+        return -product(solve_upper(slopes[None], np.eye(len(point)))[0], change[1])
 
     return draws, jax.vmap(move)(draws)
 

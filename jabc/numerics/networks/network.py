@@ -36,6 +36,22 @@ def product(left: Any, right: Any) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def solve_upper(triangles: Array, right: Any) -> Array:
+    """For upper triangles (n, d, d) and right sides (d, k) or (n, d, k).
+
+    Not by LAPACK: on a CPU, two batches of its calls at once can wait for each other for ever.
+    """
+    size, right = triangles.shape[-1], jnp.asarray(right, triangles.dtype)
+
+    def solve_row(step: Array, found: Array) -> Array:
+        row = size - 1 - step
+        known = jnp.sum(triangles[:, row, :, None] * found, axis=1)
+        return found.at[:, row].set((right[..., row, :] - known) / triangles[:, row, row, None])
+
+    blank = jnp.zeros((len(triangles), size, right.shape[-1]), triangles.dtype)
+    return jax.lax.fori_loop(0, size, solve_row, blank)
+
+
 def evaluate(weights: Mapping[str, Any], inputs: Array) -> Array:
     """The outputs, for standardised inputs on the last axis."""
     hidden = product(inputs, weights["entry"]) + weights["entry_bias"]

@@ -21,7 +21,7 @@ Loss = Callable[..., Array]
 
 BATCH_SIZE = 256
 _STEPS_PER_CALL = 25
-_LEARNING_RATE, _WARM_UP_STEPS = 4e-3, 100
+_LEARNING_RATE, _WARM_UP_STEPS = 7e-3, 100
 # Weight decay forgets in this many passes over the rows, and so is stronger where they are few.
 _PASSES_REMEMBERED, _MAX_DECAY = 15, 2.0
 # Steps without a gain before the rate is lowered: at least this many, and three passes.
