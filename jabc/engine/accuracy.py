@@ -27,13 +27,15 @@ _FEW_SUMMARIES = 5
 _UNEVEN, _SMALL_SHARE = 2.5, 0.5
 # The relative error of an sd that is too much, if it comes from particles of too much weight.
 _UNSTEADY = 0.1
+# With a smaller ESS, what looks like the tolerance's error may be noise.
+_FEW_PARTICLES = 100
 _LONGER_RUNS = {
     "max_simulations": "raise max_simulations",
     "max_seconds": "raise max_seconds",
     "max_generations": "allow more generations",
     "interrupted": "let the run go on",
     "target_tolerance": "lower the tolerance",
-    "schedule_end": "add lower tolerances",
+    "schedule_end": "end at a lower tolerance",
     "prior_ratio": "use the default stop",
     "hellinger": "use the default stop",
 }
@@ -88,6 +90,8 @@ def _cures(posterior: Posterior, sample: Sample, call: Call) -> Iterator[str]:
     is_own = not (distance is euclidean or isinstance(distance, residuals.ScaledEuclidean))
     is_scaled = call.has_learners or "summary_factors" in posterior.diagnostics
     is_scaled |= isinstance(distance, residuals.ScaledEuclidean)
+    if round(posterior.ess) < _FEW_PARTICLES:
+        yield "use more particles, since so few make this estimate noisy too"
     if features.size and not is_scaled and units.Survey.of(values, features).is_drowned:
         yield "scale the summaries, of which one drowns another: distance=jabc.distances.Scaled()"
     if (longer := _LONGER_RUNS.get(str(posterior.stop_reason))) is not None:

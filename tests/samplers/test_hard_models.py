@@ -15,6 +15,8 @@ from jabc.schedules import Fixed
 TOLERANCES = Fixed([1.5, 0.7, 0.1])
 
 
+# Few particles carry the broad mode, so a run may rightly doubt the sd within it.
+@pytest.mark.filterwarnings(r"ignore:The sd of theta\[1\] rests on a few heavy particles")
 @pytest.mark.slow
 def test_broad_mode_beside_a_narrow_one_keeps_its_half():
     def simulator(key, params):
@@ -139,14 +141,20 @@ def test_few_draws_below_a_plateau_are_followed():
 
 
 @pytest.mark.slow
-def test_summary_drowned_by_a_larger_one_is_flagged():
+def test_summary_drowned_by_a_larger_one_is_scaled():
     def simulator(key, params):
         return jnp.array([params["theta"], 0]) + jnp.array([0.1, 3e4]) * jax.random.normal(
             key, (2,)
         )
 
-    with pytest.warns(jabc.JabcWarning, match="divide each by its spread"):
-        jabc.pmc(KEY, jabc.Model({"theta": dist.Normal()}, simulator), [1.0, 0.0])
+    posterior = jabc.pmc(KEY, jabc.Model({"theta": dist.Normal()}, simulator), [1.0, 0.0])
+    informative, noisy = posterior.diagnostics["summary_factors"]
+    # The distance accepts the first summary within this of its observed value.
+    radius = posterior.tolerance / informative
+    assert informative > 3e4 * noisy
+    assert radius < 0.15
+    # Residuals that fill an ellipse add a quarter of its squared radius to the noise's variance.
+    assert_moments(posterior, "theta", 100 / 101, 101**-0.5, bias=(radius / 0.1) ** 2 / 4)
 
 
 SHIFT = 0.0

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 from support import (
     KEY,
     add_noise,
@@ -31,6 +32,12 @@ COUNTS = jabc.Model(
 )
 
 
+def unreachable_sd(tolerance):
+    """Given a simulation x, which is N(0, 2), theta is N(x / 2, 1 / 2)."""
+    edge = (tolerance - 1) / 2**0.5
+    return np.sqrt(0.5 + stats.truncnorm.var(-edge, edge) / 2)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "reason"),
@@ -43,10 +50,23 @@ COUNTS = jabc.Model(
 def test_unreachable_tolerance_returns_the_last_population(limit, reason):
     posterior = jabc.pmc(KEY, UNREACHABLE, 0.0, schedule=Fixed([3, 2, 0.5]), **limit)
     assert (posterior.stop_reason, posterior.tolerance, len(posterior.history)) == (reason, 2, 2)
-    assert "may still be wider" in " ".join(str(posterior).split())
-    assert_mean(posterior, "theta", 0)
+    assert_moments(posterior, "theta", 0, unreachable_sd(2))
+    # That sd is 7.5% above the exact posterior's.
+    assert "The tolerance's estimated error is under 0.1 posterior sds" in str(posterior)
     if "max_simulations" in limit:
         assert 95_000 < posterior.num_simulations <= 100_000
+
+
+@pytest.mark.slow
+def test_a_last_population_that_is_far_too_wide_is_reported():
+    with pytest.warns(jabc.JabcWarning, match="large error: the sd .* Raise max_simulations"):
+        posterior = jabc.pmc(
+            KEY, UNREACHABLE, 0.0, schedule=Fixed([5, 4, 0.5]), max_simulations=1e5
+        )
+    widening = unreachable_sd(4) / 0.5**0.5
+    assert posterior.diagnostics["tolerance_error"] == pytest.approx(
+        widening - 1, abs=4 * widening / posterior.ess**0.5
+    )
 
 
 def test_no_population_is_an_error():
@@ -219,6 +239,9 @@ def test_ten_particles_end_with_a_warning():
     for seed in range(20):
         with warnings.catch_warnings(record=True, action="always") as caught:
             posterior = jabc.pmc(jax.random.key(seed), gaussian(), 1.0, num_particles=10)
-        assert "effective sample size is low" in str(caught[0].message)
+        said = [str(each.message) for each in caught]
+        assert any("effective sample size is low" in each for each in said)
+        # Whichever warning is read first, its first cure is the one that matters.
+        assert all(". Use more particles" in each for each in said)
         assert np.isfinite(posterior.mean()["theta"])
         assert all(a.tolerance >= b.tolerance for a, b in itertools.pairwise(posterior.history))

@@ -30,11 +30,22 @@ def test_each_data_set_has_its_own_run():
 
 
 @pytest.mark.slow
-def test_a_budget_holds_for_each_and_those_that_it_ends_are_named():
-    with pytest.warns(jabc.JabcWarning, match=r"2 of 2 data sets \(0, 1\) ended early"):
-        found = jabc.pmc_many(KEY, gaussian(), OBSERVED[:2], max_simulations=8000)
-    assert {each.stop_reason for each in found} == {"max_simulations"}
-    assert max(each.num_simulations for each in found) <= 8000
+def test_a_budget_holds_for_each_and_those_that_it_leaves_wrong_are_named():
+    named = r"1 of 2 data sets \(1\) have warnings.* large error.* Raise max_simulations"
+    with pytest.warns(jabc.JabcWarning, match=named):
+        near, far = jabc.pmc_many(KEY, gaussian(), np.array([1.0, 4.0]), max_simulations=8000)
+    assert near.stop_reason == far.stop_reason == "max_simulations"
+    assert max(near.num_simulations, far.num_simulations) <= 8000
+    assert_moments(near, "theta", 0.5, 0.5**0.5, bias=0.1)
+    assert abs(far.mean()["theta"] - 2) > 0.3 * 0.5**0.5
+
+
+@pytest.mark.slow
+def test_those_that_a_budget_ends_with_an_unknown_error_are_named():
+    noiseless = jabc.Model({"theta": dist.Normal()}, lambda key, params: params["theta"])
+    named = r"2 of 2 data sets \(0, 1\) ended early \(max_simulations\), with an unknown error"
+    with pytest.warns(jabc.JabcWarning, match=named):
+        jabc.pmc_many(KEY, noiseless, OBSERVED[:2], max_simulations=8000)
 
 
 @pytest.mark.slow

@@ -70,10 +70,15 @@ def test_a_vector_tolerance_that_the_first_generation_passes_in_part():
 
     options = {"simulator": pair, "distance": lambda a, b: jnp.abs(a - b)}
     models = {sd: jabc.Model({"theta": dist.Normal(0.0, sd)}, **options) for sd in (1.0, 3.0)}
-    choice = jabc.compare(KEY, models, np.zeros(2), tolerance=(100, 0.05), num_particles=1000)
+    with pytest.warns(jabc.JabcWarning, match="large error: the sd of theta.* a lower tolerance"):
+        choice = jabc.compare(KEY, models, np.zeros(2), tolerance=(100, 0.05), num_particles=1000)
     for sd, found in choice.log_evidences.items():
         exact = np.log(2 * stats.norm.cdf(0.05, scale=np.hypot(sd, 1)) - 1)
         assert found == pytest.approx(exact, abs=4 * choice.log_evidence_errors[sd])
+        # The posterior has in effect seen one value of the two.
+        widening = np.sqrt((sd**-2 + 2) / (sd**-2 + 1))
+        error = choice[sd].diagnostics["tolerance_error"]
+        assert error == pytest.approx(widening - 1, abs=4 * widening / choice[sd].ess ** 0.5)
 
 
 def test_equal_functions_need_not_be_one_object():
