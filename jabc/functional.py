@@ -378,7 +378,8 @@ def aais(
     a small error: check one data set of each kind with `jabc.aais`.
 
     Args:
-        prior: A dict of NumPyro distributions, or a NumPyro model function without arguments.
+        prior: A dict of NumPyro or frozen SciPy distributions, or a NumPyro model function without
+            arguments.
         log_likelihood: After `init(key)` it takes `params` alone. After `init(key, observed)` it is
             called as `log_likelihood(params, observed)`, so `vmap` fits many data sets at once.
         num_particles, num_draws, num_repeats, max_components, temperatures, batch_size: As for

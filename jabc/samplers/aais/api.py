@@ -53,7 +53,8 @@ def aais(
 
     Args:
         key: A JAX random key.
-        prior: A dict of NumPyro distributions, or a NumPyro model function without arguments.
+        prior: A dict of NumPyro or frozen SciPy distributions, or a NumPyro model function without
+            arguments.
         log_likelihood: Takes one draw, a dict, and returns one number, in JAX. It may be a
             `jax.tree_util.Partial`; new arrays in it then compile nothing.
         num_particles: Draws in each round of adaptation, for each repeat.
