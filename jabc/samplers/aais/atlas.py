@@ -7,6 +7,8 @@ import numpy as np
 from jabc.samplers.aais.climbing import Peaks
 
 _MAX_NEW_PEAKS, _MAX_PREDICTORS = 64, 128
+# Draws for each term of a quadratic that corrects a bell, and the most terms worth the time.
+_FEWEST_PER_TERM, _MOST_PER_TERM, _MAX_TERMS = 4, 12, 600
 
 
 class Draws(NamedTuple):
@@ -21,7 +23,7 @@ class Draws(NamedTuple):
     def heights(self) -> np.ndarray:
         return self.log_likelihood + self.log_prior
 
-    def take(self, index: np.ndarray) -> "Draws":
+    def take(self, index: np.ndarray | slice) -> "Draws":
         return Draws(*(each[index] for each in self))
 
 
@@ -52,11 +54,56 @@ class _Bells(NamedTuple):
             heights = np.fmax(heights, own)
         return heights, owners
 
+    def refit(
+        self, points: np.ndarray, predicted: np.ndarray, owners: np.ndarray, ranks: np.ndarray
+    ) -> np.ndarray:
+        """The predictions, corrected to suit the `ranks` of the heights that were found.
+
+        A bell is measured near its peak. Ten sds out, a small error in it, as from stairs or noise,
+        is larger than what the rim of another mode's basin adds to a height.
+        """
+        predicted, is_finite = predicted.copy(), np.isfinite(predicted)
+        regions = {k: np.flatnonzero(is_finite & (owners == k)) for k in np.unique(owners)}
+        # The first pass's targets still have some of the bells' error.
+        for _ in range(2):
+            errors = np.sort(predicted)[ranks] - predicted
+            for index, rows in regions.items():
+                sizes = points.shape[1] + np.abs(self.heights[index] - predicted[rows])
+                predicted[rows] += _quadratic_trend(points[rows], errors[rows], sizes)
+        return predicted
+
+
+def _quadratic_trend(points: np.ndarray, errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The least-squares fit to errors that scatter in proportion to `sizes`; zero if too few."""
+    first, second = np.triu_indices(points.shape[1] + 1)
+    if len(first) > _MAX_TERMS:
+        is_kept = (first == 0) | (first == second)
+        first, second = first[is_kept], second[is_kept]
+    rows = np.flatnonzero(np.isfinite(errors))[: _MOST_PER_TERM * len(first)]
+    if len(rows) < _FEWEST_PER_TERM * len(first):
+        return np.zeros(len(points))
+    padded = np.column_stack([np.ones(len(points)), points - np.median(points[rows], axis=0)])
+    design = padded[rows][:, first] * padded[rows][:, second] / sizes[rows, None]
+    norms = np.linalg.norm(design, axis=0) + 1e-300
+    design /= norms
+    # The ridge is for parameters that depend on each other, as those of a simplex do.
+    gram = design.T @ design + 1e-9 * np.eye(len(first))
+    form = np.zeros((padded.shape[1], padded.shape[1]))
+    form[first, second] = np.linalg.solve(gram, design.T @ (errors / sizes)[rows]) / norms
+    trend = np.einsum("ij,ij->i", padded @ form, padded)
+    return np.where(np.isfinite(trend), trend, 0)
+
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    ranks = np.empty(len(values))
+    ranks = np.empty(len(values), int)
     ranks[np.argsort(values)] = np.arange(len(values))
     return ranks
+
+
+def _lowest(values: np.ndarray, count: int) -> np.ndarray:
+    """The indices of up to `count` values, in rising order."""
+    rows = np.arange(len(values)) if len(values) <= count else values.argpartition(count)[:count]
+    return rows[np.argsort(values[rows])]
 
 
 class Atlas:
@@ -109,23 +156,26 @@ class Atlas:
         return new.take(np.argsort(-new.log_masses)[:_MAX_NEW_PEAKS])
 
     def surprising(self, draws: Draws, count: int, *, are_blind: bool) -> Draws:
-        """Up to `count` draws that rank highest above what the peaks predict.
+        """Up to `count` draws that rank highest above what the peaks predict, the highest first.
 
         Ranks allow for tails of any weight. A mode may be elliptical in the coordinates or in the
-        parameters, so both are tried. Draws that owe nothing to one peak `are_blind`, and count
-        as hits.
+        parameters, so both are tried. Draws that owe nothing to one peak `are_blind`: they count
+        as hits, and the predictions are fitted to them.
         """
-        rows, predictors = [], self.heaviest(_MAX_PREDICTORS)
+        orders, predictors = [], self.heaviest(_MAX_PREDICTORS)
         for bells, places, found in (
             (self._posterior, draws.points, draws.heights),
             (self._likelihood, draws.values, draws.log_likelihood),
         ):
-            predicted, owners = bells.predict(places, predictors)
-            shortfalls, number = _ranks(predicted) - _ranks(found), -(-count // 2)
-            is_few = len(found) <= number
-            rows.append(
-                np.arange(len(found)) if is_few else shortfalls.argpartition(number)[:number]
-            )
+            (predicted, owners), ranks = bells.predict(places, predictors), _ranks(found)
+            if are_blind and len(predictors):
+                predicted = bells.refit(places, predicted, owners, ranks)
+            orders.append(_lowest(_ranks(predicted) - ranks, -(-count // 2)))
         if are_blind and len(predictors):
             self.hits += np.bincount(owners, minlength=len(self.hits))
-        return draws.take(np.union1d(*rows))
+        rows = np.column_stack(orders).ravel()
+        return draws.take(rows[np.sort(np.unique(rows, return_index=True)[1])])
+
+    def peaks_above(self, points: np.ndarray) -> np.ndarray:
+        """For each point, the peak whose bell is highest there."""
+        return self.peaks.points[self._posterior.predict(points, self.heaviest(_MAX_PREDICTORS))[1]]

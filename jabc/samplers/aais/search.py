@@ -24,6 +24,8 @@ _FEWEST_CLIMBS, _MOST_CLIMBS = 24, 96
 # A basin is weighed if its peak is so much higher than a proposal gives it credit for.
 _SUSPECT_RATIO = 20
 _NUM_TAILS = 4
+# The share of the points on shells whose way to a peak is probed, and how far along it.
+_PROBED_SHARE, _PROBES = 0.02, np.array([0.2, 0.4, 0.6])
 # Rates of hits differ by powers of ten between modes, so even this many is near the limit of sight.
 _FEW_HITS, _SEVERAL_MODES = 30, 4
 
@@ -210,15 +212,38 @@ class Search:
     def _starts(self, screen: Draws, count: int, num_shells: int) -> Draws:
         some = self._rng.choice(screen.points, min(len(screen.points) // 16, 1500))
         chosen = [self._plain_starts(screen, count // 6)]
+        shells = self._usable(self._evaluate(self._shells(num_shells)))
+        number = int(0.3 * count)
+        suspects = self.atlas.surprising(
+            shells, max(number, int(_PROBED_SHARE * num_shells)), are_blind=True
+        )
+        chosen += [
+            suspects.take(slice(number)),
+            self._kinked(suspects.take(slice(number, None)), number // 2),
+        ]
         for draws, share, are_blind in (
             (screen, 0.2, True),
-            (self._evaluate(self._shells(num_shells)), 0.3, True),
             (self._evaluate(self._variations(some)), 0.25, False),
             (self._sample, 0.1, False),
         ):
             number = int(share * count)
             chosen.append(self.atlas.surprising(self._usable(draws), number, are_blind=are_blind))
         return Draws(*map(np.concatenate, zip(*chosen, strict=True)))
+
+    def _kinked(self, draws: Draws, count: int) -> Draws:
+        """The `count` draws on whose way to a known peak the likelihood is least smooth.
+
+        Where the way leaves another mode's basin, it has a kink. That shows beside a known mode of
+        any shape, even a skewed one that no bell predicts.
+        """
+        if len(draws.points) <= count or not len(self.atlas.peaks.points):
+            return draws.take(slice(count))
+        ways = self.atlas.peaks_above(draws.points) - draws.points
+        probes = (draws.points + _PROBES[:, None, None] * ways).reshape(-1, self._dimension)
+        along = self._evaluate(probes).log_likelihood.reshape(len(_PROBES), -1)
+        along = np.vstack([draws.log_likelihood, along])
+        kinks = np.abs(np.diff(along, 3, axis=0)[0]) / (np.ptp(along, axis=0) + self._dimension)
+        return draws.take(np.argsort(-kinks)[:count])
 
     def _usable(self, draws: Draws) -> Draws:
         return draws.take(np.isfinite(draws.heights) & (draws.log_likelihood != self._plateau))
