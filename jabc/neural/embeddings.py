@@ -96,6 +96,18 @@ class Embedding(NamedTuple):
     def _may_be_missing(self) -> np.ndarray:
         return np.isnan(self.with_gaps(np.full((1, self.arrangement.size), np.nan)))[0]
 
+    def reducible(self) -> np.ndarray | None:
+        """Which fixed inputs are statistics, whose means tell all that they have to tell.
+
+        That is not so of plain numbers, nor where the size of a sample varies.
+        """
+        arrangement = self.arrangement
+        if self.own or "numbers" in self.parts or self.fill is not None or arrangement.booleans:
+            return None
+        sizes = [math.prod(shape) for shape in arrangement.shapes]
+        probe = np.where(np.repeat(sizes, sizes) < statistics.SHORTEST, np.nan, 0)
+        return ~np.isnan(self.with_gaps(probe[None]))[0]
+
     def __call__(self, features: Any) -> Given:
         """For a few rows, in NumPy or JAX."""
         return Given(self.fixed(features), features if self.is_trained else None)

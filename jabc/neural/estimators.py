@@ -55,6 +55,7 @@ class NeuralPosterior(NamedTuple):
         given = embedding.of_table(table.features, table.embedded)
         examples = given, table.coordinates, table.importance, table.is_held_out
         options |= {"frame": frame, "encoder": None if frame else embedding.encoder(table.features)}
+        options["is_reduced"] = embedding.reducible()
         density = conditional.fit(rng, *examples, max_steps=max_steps, **options)
         return cls(embedding, density)
 

@@ -35,8 +35,8 @@ from jabc.samplers.aais.settings import make_settings
 _NUM_PARTICLES, _MAX_BATCHES = 10_000, 4
 # With fewer simulations at hand, a posterior is checked only by its networks' agreement.
 _FEWEST_TO_CHECK = 500
-# Of `aais`: the particles of a round, the draws and the repeats, and the components.
-_AAIS_SIZES = 2000, 2500, 2, 16
+# Each likelihood costs as much as all the trials do, so `aais` runs at a small size.
+_PARTICLES_PER_PARAMETER, _NUM_DRAWS, _NUM_REPEATS, _MAX_COMPONENTS = 300, 2000, 2, 16
 _NUM_REPLICAS, _NUM_EXAMPLES = 20_000, 256
 # About how many numbers the networks must fit to give the score of one trial, for each parameter.
 _FREEDOM = 6
@@ -152,15 +152,20 @@ class Posteriors:
     def of_trials(self, key: Array, networks: Bundle[Networks], trials: np.ndarray) -> Posterior:
         rng, prior = generator(key), self._prior
         trials = trials[~np.isnan(trials[:, ~self._trained.never_seen]).all(axis=1)]
-        # Padded, so that few sizes are compiled.
-        size = max(2 ** math.ceil(math.log2(len(trials))), 16)
-        padded = (
-            trials[np.arange(size) % len(trials)],
-            (np.arange(size) < len(trials)).astype(trials.dtype),
+        # Counts repeat. The rest is padded, so that few sizes are compiled.
+        distinct, counts = np.unique(trials, axis=0, return_counts=True)
+        size = 16 if len(distinct) <= 16 else 2 ** math.ceil(math.log2(max(len(distinct), 64)))
+        counts = np.pad(counts, (0, size - len(counts))).astype(trials.dtype)
+        padded = distinct[np.arange(size) % len(distinct)], counts
+        sizes = (
+            _PARTICLES_PER_PARAMETER * (1 + prior.dimension),
+            _NUM_DRAWS,
+            _NUM_REPEATS,
+            _MAX_COMPONENTS,
         )
         target = Target(prior, jax.tree_util.Partial(_log_likelihood, networks, *padded))
         settings, execution = (
-            make_settings(prior, *_AAIS_SIZES, None),
+            make_settings(prior, *sizes, None),
             Execution(Budget(), progress=False),
         )
         with warnings.catch_warnings(action="ignore", category=Caution):
@@ -171,11 +176,11 @@ class Posteriors:
         )
         coordinates = simulations.coordinates_of(prior, values, unconstrained=True)
         draws = Draws(coordinates, sampled.weights, "reweighted")
-        statistics = Statistics(rng, prior, draws, max_draws=2048)
+        statistics = Statistics(rng, prior, draws, max_draws=1024)
         params = prior.unflatten(simulations.values_at(prior, statistics.coordinates)[0])
-        members = [networks, *map(bundle, self._networks.members())]
+        members = map(bundle, self._networks.members())
         terms = np.array([in_batches(_log_likelihoods, (x, *padded), params, 128) for x in members])
-        terms = np.nan_to_num(terms[1:] - terms[0])
+        terms = np.nan_to_num(terms - terms.mean(axis=0))
         # Every network saw the same simulations, and their noise adds up over the trials.
         rows = self._trained.findings["effective_rows"]
         shared = math.sqrt(_FREEDOM * prior.dimension * len(trials) / rows)

@@ -17,7 +17,7 @@ from jabc.core.measure import Arrangement
 
 SHORTEST, _MAX_COLUMNS, _NUM_LAGS = 16, 8, 5
 _LEVELS = np.array([0, 0.02, 0.06, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.94, 0.98, 1])
-_SHORTEST_PATTERN, _MAX_ORDER, _NUM_BANDS, _NUM_BINS, _MAX_SCALES = 64, 64, 12, 16, 5
+_SHORTEST_PATTERN, _MAX_ORDER, _NUM_BANDS, _NUM_BINS, _MAX_SCALES = 64, 120, 12, 16, 5
 # A peak's place is a weighted mean. Sharper weights would snap it to the nearest point.
 _MAX_SHARPNESS = 4.0
 _TINY = 1e-30

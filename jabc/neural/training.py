@@ -1,5 +1,6 @@
 """`jabc.train`."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -32,7 +33,9 @@ from jabc.numerics.rows import Matrix
 from jabc.numerics.statistics import effective_size
 from jabc.results.progress import ProgressBar
 
-STEPS, _STEPS_FOR_GAPS, _COMPONENTS = 6000, 2500, 24
+STEPS, _FIRST_STEPS, _STEPS_FOR_GAPS, _COMPONENTS = 6000, 4000, 2500, 24
+# Emulated data are many, and are worth this many times the steps.
+_LONGER = 2.0
 _EMULATED_ROWS, _EMULATED_NUMBERS = 150_000, 1e7
 # In nats: an NLE that loses less than this is still the better likelihood, since it is normalised.
 _WORSE = 0.1
@@ -162,32 +165,52 @@ def _networks(
     )
     bar.show_share(f"training on {embedding}", None)
     effort = float(np.clip((len(table.importance) / _ORDINARY_ROWS) ** 0.5, 1, _MAX_EFFORT))
-    steps, rngs = int(effort * STEPS), rng.spawn(4)
-    warp = Warp.of(table.coordinates, prefers_linear=True)
-    options: Any = {"target": warp, "fewest": 2, "max_components": _COMPONENTS}
-    is_few = len(table.importance) < _EMULATED_ROWS / 2 and not embedding.is_trained
-    tasks = [
-        lambda: NeuralLikelihood.of(rngs[0], table, steps, fewest=2),
-        lambda: NeuralPosterior.of(rngs[1], table, embedding, steps, **options),
-        lambda: _success(rngs[2], pool),
-    ]
-    nle, complete, success = estimators.side_by_side(tasks)
+    rngs, warp = rng.spawn(4), Warp.of(table.coordinates, prefers_linear=True)
+
+    def npe(own: np.random.Generator, rows: TrainingSet, steps: float, **more: Any) -> Any:
+        more = {"target": warp, "max_components": _COMPONENTS, "fewest": 2} | more
+        return NeuralPosterior.of(own, rows, embedding, int(steps), **more)
+
+    # A first NPE is enough where it stops early, or is costly. Otherwise it only judges the NLE.
+    first_steps = effort * STEPS if embedding.is_trained else _FIRST_STEPS
+    nle, complete, success = estimators.side_by_side(
+        [
+            lambda: NeuralLikelihood.of(rngs[0], table, int(effort * STEPS), fewest=2),
+            lambda: npe(rngs[1], table, first_steps),
+            lambda: _success(rngs[2], pool),
+        ]
+    )
     gain, error = 0.0, math.inf
     if nle is not None:
         gain, error = Contrasts.of(rng, Region(prior), table, complete, nle).gain_of_likelihood()
-    uses_nle = nle is not None and gain + 2 * error > -_WORSE
-    lessons, tasks = table, []
-    if nle is not None and is_few and success is None and gain > error:
-        bar.show_share("training on emulated data", None)
+    uses_nle = nle is not None and bool(gain + 2 * error > -_WORSE)
+    lessons, is_few = table, len(table.importance) < _EMULATED_ROWS / 2
+    if nle is not None and is_few and success is None and gain > error and not embedding.is_trained:
         lessons = _with_emulated(rng, prior, table, nle)
-        tasks = [lambda: NeuralPosterior.of(rngs[1], lessons, embedding, steps, **options)]
-    gap_steps = int(effort * _STEPS_FOR_GAPS)
-    tasks.append(lambda: missing.train(rngs[3], lessons, embedding, warp, gap_steps))
-    *rivals, incomplete = estimators.side_by_side(tasks)
-    shares = table.importance[table.is_held_out]
-    for rival in rivals:
+    tasks = []
+    has_stopped = len(complete.density.networks) > 2 or embedding.is_trained
+    if lessons is not table or not has_stopped:
+        bar.show_share("training for longer", None)
+        steps = (
+            STEPS
+            * (_LONGER if lessons is not table else effort / 1.5)
+            / max(prior.dimension / 2, 1) ** 0.5
+        )
+        frame = complete.density.frame
+        embedding.of_table(lessons.features, lessons.embedded)
+        tasks = [
+            functools.partial(npe, x, lessons, steps, frame=frame, fewest=1) for x in rng.spawn(2)
+        ]
+    tasks.append(
+        functools.partial(
+            missing.train, rngs[3], lessons, embedding, warp, int(effort * _STEPS_FOR_GAPS)
+        )
+    )
+    *longer, incomplete = estimators.side_by_side(tasks)
+    if longer:
+        rival = complete._replace(density=longer[0].density.joined(longer[1].density))
         gains = np.clip(np.nan_to_num(rival.scores(table) - complete.scores(table)), -10, 10)
-        complete = rival if gains @ shares > 0 else complete
+        complete = rival if gains @ table.importance[table.is_held_out] > 0 else complete
     limits = np.array([table.coordinates.min(axis=0), table.coordinates.max(axis=0)])
     return Networks(prior, complete, incomplete, nle, success, uses_nle, limits)
 

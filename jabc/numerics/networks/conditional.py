@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jabc.numerics import rows
-from jabc.numerics.networks import network, training
+from jabc.numerics.networks import network, reduction, training
 from jabc.numerics.networks.lattice import FAR, Lattice, log_mass
 from jabc.numerics.networks.mixtures import Mixtures
 from jabc.numerics.networks.network import product
@@ -24,6 +24,8 @@ _MAX_LOG_PRECISION = 8.0
 # Beyond this many targets, components have only the correlations of the linear fit's residuals.
 _MAX_CORRELATED = 24
 _PENALTIES = np.logspace(-7, 3, 21)
+# Stronger weight decay holds down the weights that would undo a reduction's small scales.
+_DECAY_IF_REDUCED = 3
 _MAX_NUMBERS_FOR_FRAME = 2e7
 _PRODUCTS_PER_STEP, _SMALLEST_BATCH = 25_000_000, 16
 
@@ -64,6 +66,8 @@ class Parts(NamedTuple):
     @classmethod
     def of(cls, frame: "Frame", weights: Any, inputs: Array, raw: Array | None) -> "Parts":
         dimension = len(frame.intercept)
+        if frame.mixing is not None:
+            inputs = product(inputs, frame.mixing)
         if frame.encoder is not None:
             inputs = jnp.hstack([inputs, frame.encoder.encode(weights["encoder"], raw)])
         outputs = network.evaluate(weights, inputs)
@@ -75,7 +79,7 @@ class Parts(NamedTuple):
             off *= ~frame.lattice.is_coarse[np.triu_indices(dimension, 1)[1]]
         return cls(jax.nn.log_softmax(logits[..., 0]), means, log_diagonal, off)
 
-    def log_terms(self, points: Array, cells: Array | None = None) -> Array:
+    def log_terms(self, points: Array, cells: Array | None, lattice: Lattice | None) -> Array:
         """The log of each component's share times its density, at points (n, d).
 
         `cells` (n, 2 d) has how far each point's cell reaches below it, and then above it.
@@ -85,13 +89,15 @@ class Parts(NamedTuple):
             first, second = (np.eye(dimension)[each] for each in np.triu_indices(dimension, 1))
             gaps += product(self.off_diagonal * product(gaps, second.T), first)
         precisions = jnp.exp(self.log_diagonal)
-        if cells is None:
-            terms = self.log_diagonal - ((gaps * precisions) ** 2 + math.log(2 * math.pi)) / 2
-        else:
-            below, above = jnp.split(cells[:, None], 2, axis=-1)
-            terms = log_mass(gaps * precisions, below * precisions, above * precisions)
-            terms += jnp.where(above > below, 0, self.log_diagonal)
-        return self.log_shares + terms.sum(axis=-1)
+        standard = gaps * precisions
+        terms = self.log_diagonal - (standard**2 + math.log(2 * math.pi)) / 2
+        if cells is None or lattice is None:
+            return self.log_shares + terms.sum(axis=-1)
+        below, above = (x[:, None, lattice.columns] for x in jnp.split(cells, 2, axis=-1))
+        standard, precisions = standard[..., lattice.columns], precisions[..., lattice.columns]
+        masses = (above > below) * log_mass(standard, below * precisions, above * precisions)
+        terms = jnp.where(is_continuous(cells)[:, None], terms, 0)
+        return self.log_shares + terms.sum(axis=-1) + masses.sum(axis=-1)
 
     def factors(self) -> Array:
         """The triangular factors U of the precisions."""
@@ -117,7 +123,7 @@ class Entered(NamedTuple):
 
 def _loss(weights: Any, batch: Entered, frame: "Frame") -> Array:
     parts = Parts.of(frame, weights, batch.inputs, batch.raw)
-    return -jax.nn.logsumexp(parts.log_terms(batch.points, batch.cells), axis=1)
+    return -jax.nn.logsumexp(parts.log_terms(batch.points, batch.cells, frame.lattice), axis=1)
 
 
 def _whitening(residuals: np.ndarray, importance: np.ndarray, lattice: Lattice | None) -> Any:
@@ -149,6 +155,7 @@ class Frame(NamedTuple):
     log_scales: Any
     lattice: Lattice | None = None
     encoder: Encoder | None = None
+    mixing: Any = None
 
     @classmethod
     def of(
@@ -159,6 +166,7 @@ class Frame(NamedTuple):
         lattice: Lattice | None = None,
         encoder: Encoder | None = None,
         target: Warp | None = None,
+        is_reduced: np.ndarray | None = None,
     ) -> "Frame":
         warps = Warp.of(given), target or Warp.of(targets, prefers_linear=True)
         inputs, points = training.in_batches(_warp, warps, (given, targets))
@@ -168,7 +176,11 @@ class Frame(NamedTuple):
         residuals = points - inputs @ slopes - intercept
         parts = slopes, intercept, *_whitening(residuals, importance, lattice)
         slopes, intercept, root, logs = (np.asarray(p, jnp.result_type(float)) for p in parts)
-        return cls(*warps, slopes, intercept, root, logs, lattice, encoder)
+        mixing = None
+        if is_reduced is not None:
+            mixing = reduction.mixing(inputs, points, importance, is_reduced)
+        mixing = None if mixing is None else mixing.astype(root.dtype)
+        return cls(*warps, slopes, intercept, root, logs, lattice, encoder, mixing)
 
     def offset(self, inputs: Array) -> Array:
         """The linear fit's prediction of the warped targets."""
@@ -338,6 +350,7 @@ def fit(
     frame: Frame | None = None,
     encoder: Encoder | None = None,
     target: Warp | None = None,
+    is_reduced: np.ndarray | None = None,
     may_be_discrete: bool = False,
     fewest: int = 1,
     max_components: int = _COMPONENTS,
@@ -346,6 +359,7 @@ def fit(
 
     With few rows a network stops early and is noisy, so the steps that are left train more.
     With the `frame` of an earlier fit, the two can be joined. `target` fixes the targets' warp.
+    `is_reduced` marks inputs that tell of the targets only through their means.
     There are at least `fewest` networks, each of which may take its share of the steps.
     """
     real = jnp.result_type(float)
@@ -354,10 +368,11 @@ def fit(
         some = some[~is_held_out[some]]
         pair = given.fixed[some].astype(real), targets[some].astype(real)
         lattice = Lattice.of(pair[1]) if may_be_discrete else None
-        frame = Frame.of(*pair, importance[some], lattice, encoder, target)
+        frame = Frame.of(*pair, importance[some], lattice, encoder, target, is_reduced)
     examples = _entered(frame, given, targets), importance, is_held_out
     batch_size, max_steps = _effort(frame.encoder, max_steps)
     options: Any = {"constants": (jax.device_put(frame),), "batch_size": batch_size}
+    options["decay_factor"] = 1 if frame.mixing is None else _DECAY_IF_REDUCED
     fits: list[training.Trained] = []
     while len(fits) < fewest or (
         len(fits) < _MAX_NETWORKS and max_steps >= fits[0].num_steps and not training.is_overdue()

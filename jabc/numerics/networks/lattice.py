@@ -16,7 +16,7 @@ _MAX_ROWS = 20_000
 _FEWEST_AT_END, _LEAST_SHARE = 5, 0.002
 _FEW_VALUES = 8
 # In sds: within a narrower cell the density is as good as flat, and beyond `FAR` there is no mass.
-_NARROW, FAR = 0.05, 1e4
+_NARROW, _TAIL, FAR = 0.05, 8.0, 1e4
 
 
 class Lattice(NamedTuple):
@@ -27,14 +27,16 @@ class Lattice(NamedTuple):
     highest: Any
     # Whether a cell is so wide that its value says little about the place within it.
     is_coarse: Any
+    # The indices of the columns that have any cells.
+    columns: Any
 
     @classmethod
     def of(cls, table: np.ndarray) -> "Lattice | None":
         """None if every column is continuous."""
         found = [_survey(column) for column in table[:: len(table) // _MAX_ROWS + 1].T]
         steps, lowest, highest, is_coarse = np.array(found, jnp.result_type(float)).T
-        is_plain = not steps.any() and np.isinf([lowest, highest]).all()
-        return None if is_plain else cls(steps, lowest, highest, is_coarse > 0)
+        columns = np.flatnonzero((steps > 0) | np.isfinite(lowest) | np.isfinite(highest))
+        return cls(steps, lowest, highest, is_coarse > 0, columns) if len(columns) else None
 
     def cells(self, values: Array) -> tuple[Array, Array, Array]:
         """The values within the ends, and whether each one's cell is open below and above."""
@@ -74,9 +76,11 @@ def log_mass(standard: Array, below: Array, above: Array) -> Array:
     low, high = jnp.clip(standard + below, -FAR, FAR), jnp.clip(standard + above, -FAR, FAR)
     width, middle = above - below, standard + (below + above) / 2
     is_narrow = (width < _NARROW) | (high - low < _NARROW / 2)
-    flat = -(jnp.where(is_narrow, middle, 0) ** 2 + math.log(2 * math.pi)) / 2
-    flat += jnp.log(jnp.where(width > 0, width, 1))
     # Mirrored into the lower tail, where probabilities keep their digits.
-    low, high = jnp.where(middle > 0, jnp.stack([-high, -low]), jnp.stack([low, high]))
-    ends = jax.scipy.special.log_ndtr(jnp.stack([jnp.where(is_narrow, high - 1, low), high]))
-    return jnp.where(is_narrow, flat, ends[1] + jnp.log(-jnp.expm1(ends[0] - ends[1])))
+    low, high = jnp.where(middle > 0, -high, low), jnp.where(middle > 0, -low, high)
+    # A cell too far out for floats is moved in, and then scaled down as the density falls.
+    moved = jnp.maximum(high, -_TAIL)
+    masses = jax.lax.erfc(-moved / 2**0.5) - jax.lax.erfc((high - moved - low) / 2**0.5)
+    flat = jnp.where(width > 0, width, 1) / math.sqrt(2 * math.pi)
+    squares = jnp.where(is_narrow, jnp.where(is_narrow, middle, 0) ** 2, high**2 - moved**2)
+    return jnp.log(jnp.where(is_narrow, flat, masses / 2)) - squares / 2

@@ -131,6 +131,7 @@ def train(
     *,
     constants: tuple[Any, ...] = (),
     batch_size: int = BATCH_SIZE,
+    decay_factor: float = 1,
 ) -> Trained:
     """Train a network, and return the weights that did best on the held-out rows.
 
@@ -154,7 +155,9 @@ def train(
     # About one pass over the rows between tests.
     num_calls = int(np.clip(size / (batch_size * _STEPS_PER_CALL), 1, 10))
     patience = max(_PATIENCE, 3 * size / batch_size)
-    decay = min(batch_size / (_LEARNING_RATE * _PASSES_REMEMBERED * size), _MAX_DECAY)
+    decay = min(
+        decay_factor * batch_size / (_LEARNING_RATE * _PASSES_REMEMBERED * size), _MAX_DECAY
+    )
     state, best = _start(weights), Trained(weights, score(weights), 0)
     step = last_change = num_slowdowns = 0
     while step < max_steps and num_slowdowns <= _MAX_SLOWDOWNS:
