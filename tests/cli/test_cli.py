@@ -82,9 +82,14 @@ def test_help_and_version(capfd):
 @pytest.mark.slow
 def test_run_with_infer(result):
     options = "--sampler", "infer", "--max-simulations", "2e3"
-    found = result("run", "model.py", "--observed", "data.csv", *options)
+    command = "run", "model.py", "--observed", "data.csv"
+    found = result(*command, *options, "--checkpoint", "state", "--save-simulations", "table.nc")
     assert found["parameters"]["mu"]["mean"] == pytest.approx(0.5, abs=0.15)
     assert (found["num_simulations"], found["tolerance"]) == (2000, None)
+    again = result(*command, "--sampler", "infer", "--simulations", "table.nc")
+    assert again["parameters"]["mu"]["mean"] == pytest.approx(0.5, abs=0.15)
+    assert (again["num_simulations"], len(jabc.load("table.nc"))) == (0, 2000)
+    assert Path("state").is_file()
 
 
 def test_demo_with_files_and_a_checkpoint(result):
@@ -203,7 +208,7 @@ def assert_refused(command, words, capfd):
         ("demo --seed one", "--seed"),
         ("demo --particles 0", "num_particles"),
         ("demo --sampler infer", "needs a budget"),
-        ("demo --sampler infer --max-simulations 1e4 --max-seconds 5", "no --max-seconds"),
+        ("demo --sampler infer --max-simulations 1e4 --tolerance 5", "no --tolerance"),
         ("demo --tolerance -1", "--tolerance"),
         ("demo --max-simulations 10", "budget"),
         ("demo --max-seconds nan", "max_seconds"),

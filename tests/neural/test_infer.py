@@ -14,7 +14,7 @@ from scipy import stats
 from support import KEY, assert_moments, assert_same_draws, gaussian, kolmogorov_distance
 
 import jabc
-from jabc.neural import estimators, local, refining
+from jabc.neural import estimators, local
 
 
 def scalar(simulator, prior=None):
@@ -139,14 +139,6 @@ def test_a_tiny_budget_is_given_only_cures_that_infer_has():
     assert "Effective sample size" in str(posterior)
 
 
-@pytest.fixture
-def brief_training(monkeypatch):
-    """One network takes all the steps, as it does at a large budget."""
-    for module in (estimators, refining):
-        monkeypatch.setattr(module, "FINAL_STEPS", 500)
-        monkeypatch.setattr(module, "ROUGH_STEPS", 250)
-
-
 @pytest.mark.usefixtures("brief_training")
 def test_a_narrow_mode_beside_a_wide_one_keeps_its_mass_and_width():
     def simulator(key, params):
@@ -257,6 +249,7 @@ def test_ctrl_c_returns_the_last_round():
 
     posterior = jabc.infer(KEY, scalar(jabc.HostSimulator(impatient)), 1.0, max_simulations=10_000)
     assert posterior.stop_reason == "interrupted"
+    assert len(posterior.simulations) == 1500
     assert_moments(posterior, "theta", 0.5, 0.5**0.5, bias=0.2)
 
 
@@ -320,7 +313,7 @@ def test_float64_keeps_its_digits():
         (gaussian(), [1.0, 2.0], 1000, r"shape \(2,\)"),
         (gaussian(), np.nan, 1000, "is missing"),
         (scalar(lambda key, p: jnp.nan * p["theta"]), 1.0, 1000, "Only 0 of 1,000 simulations"),
-        (scalar(lambda key, p: jnp.zeros(5000)), np.zeros(5000), 1000, "at most 4,096 numbers"),
+        (scalar(lambda key, p: jnp.zeros(2**21)), np.zeros(2**21), 1000, "1,048,576 numbers"),
     ],
 )
 def test_mistakes_are_named(model, observed, budget, message):

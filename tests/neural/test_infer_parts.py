@@ -7,12 +7,12 @@ import pytest
 from scipy import stats
 from support import KEY, SIGMAS
 
-from jabc.core.measure import Arrangement
 from jabc.core.prior import Prior
-from jabc.neural import accuracy, checks, estimators, local, particles, proposal
+from jabc.neural import accuracy, checks, local, particles, proposal
 from jabc.neural.particles import Draws
-from jabc.neural.proposal import Region, Round, TrainingSet
-from jabc.numerics.networks.conditional import Mixtures
+from jabc.neural.proposal import Region
+from jabc.neural.training_set import Pool, TrainingSet
+from jabc.numerics.networks.mixtures import Mixtures
 from jabc.numerics.networks.warp import Warp
 
 PRIOR = Prior.of({"theta": dist.Normal(0.0, 1.0)})
@@ -27,6 +27,11 @@ def region_around(mean, sd):
     grid = np.linspace(-8, 8, 160_001)
     held = grid[region.contains(grid[:, None], stats.norm.logpdf(grid))]
     return region, stats.truncnorm(held[0], held[-1]), np.diff(stats.norm.cdf(held[[0, -1]]))[0]
+
+
+def pooled(regions, samples):
+    points, rounds = np.vstack(samples), list(zip(regions, map(len, samples), strict=True))
+    return Pool(points, points, np.ones(len(points), bool), rounds).within(regions[-1])
 
 
 @pytest.mark.parametrize(("mean", "sd"), [(0.5, 0.3), (3.0, 0.01)])
@@ -60,7 +65,7 @@ def test_a_region_too_costly_to_sample_exactly_is_weighted_to_the_prior(monkeypa
     monkeypatch.setattr(proposal, "_LEAST_YIELD", 3000)
     region, exact, _ = region_around(3.0, 0.01)
     points = region.sample(KEY, 40_000)
-    weights = TrainingSet.of([Round(region, points, points, len(points))]).importance
+    weights = pooled([region], [points]).importance
     squares = (points[:, 0] - exact.mean()) ** 2 / exact.var()
     error = np.linalg.norm(weights * (squares - 1)) / weights.sum()
     assert squares.mean() < 0.8
@@ -84,11 +89,8 @@ def test_the_cap_on_weights_gives_the_yield_asked_for(seed):
 
 def test_regions_that_do_not_nest_are_pooled_as_the_prior():
     (first, _, _), (second, exact, _) = region_around(0.0, 0.1), region_around(0.5, 0.1)
-    rounds = []
-    for region, key in zip([Region(PRIOR), first, second], jax.random.split(KEY, 3), strict=True):
-        points = region.sample(key, 10_000)
-        rounds.append(Round(region, points, points, 10_000))
-    table = TrainingSet.of(rounds)
+    regions, keys = [Region(PRIOR), first, second], jax.random.split(KEY, 3)
+    table = pooled(regions, [each.sample(k, 10_000) for each, k in zip(regions, keys, strict=True)])
     mean = np.average(table.coordinates[:, 0], weights=table.importance)
     assert mean == pytest.approx(exact.mean(), abs=SIGMAS * exact.std() / 100)
 
@@ -110,16 +112,6 @@ def test_a_broken_correlation_is_outside_and_fresh_data_are_not():
     table = (rng.normal(size=(1020, 1)) + 0.01 * rng.normal(size=(1020, 3))).astype(np.float32)
     assert not any(checks.is_outside(table[:1000], row) for row in table[1000:])
     assert checks.is_outside(table[:1000], np.float32([0, 0.2, 0]))
-
-
-def test_the_statistics_of_a_masked_sample_ignore_its_padding():
-    rng = np.random.default_rng(0)
-    values, mask = rng.normal(size=40), np.arange(40) < 25
-    table = np.array([np.r_[np.where(mask, values, filler), mask] for filler in (0, 1e6)])
-    found = estimators.statistics(Arrangement.of((values, mask)), table)
-    np.testing.assert_array_equal(*found)
-    for expected in (25, np.median(values[:25]), values[:25].std(), stats.skew(values[:25])):
-        assert np.isclose(found[0], expected).any()
 
 
 def equally(points):
