@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -108,6 +109,12 @@ class Prior:
             for site in self.sites
             for index in site.free
         ]
+
+    @property
+    def is_random(self) -> np.ndarray:
+        """Which of the flattened values belong to parameters that are neither derived nor fixed."""
+        sizes = [math.prod(site.shape) for site in self.sites]
+        return np.repeat([bool(site.free) for site in self.sites], sizes)
 
     @property
     def num_keys(self) -> int:

@@ -144,11 +144,12 @@ class Networks(NamedTuple):
 
     def _nle(self, coordinates: Array, trials: Array) -> Array:
         assert self.nle is not None
-        given = Given(coordinates)
+        values = self.prior.flatten(self.prior.decode(coordinates, True)[0])
+        given = Given(values[np.flatnonzero(self.prior.is_random)])
         found = differentiable.log_prob(self.nle.density, given, trials[:, self.nle.columns])
         if self.success is None:
             return found
-        return found + differentiable.log_prob(self.success, given, jnp.ones((1, 1)))
+        return found + differentiable.log_prob(self.success, Given(coordinates), jnp.ones((1, 1)))
 
     def _from_npe(self, coordinates: Array, features: Array) -> Array:
         mixture = self._mixture(features)

@@ -104,7 +104,11 @@ class Conclusion:
         npe, nle = estimators.side_by_side(
             [
                 lambda: NeuralPosterior.of(first, table, embedding, steps),
-                lambda: NeuralLikelihood.of(second, table, steps) if has_likelihood else None,
+                lambda: (
+                    NeuralLikelihood.of(second, self._prior, table, steps)
+                    if has_likelihood
+                    else None
+                ),
             ]
         )
         if training.is_overdue():

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 from jabc._util.arguments import standard_promotion
+from jabc.backends import simulations
 from jabc.backends.host.pool import available_cores
+from jabc.core.prior import Prior
 from jabc.neural.embeddings import Embedding
 from jabc.neural.training_set import TrainingSet
 from jabc.numerics import rows
@@ -60,10 +62,10 @@ class NeuralPosterior(NamedTuple):
         return cls(embedding, density)
 
     def anew(
-        self, rng: np.random.Generator, table: TrainingSet, max_steps: int
+        self, rng: np.random.Generator, table: TrainingSet, max_steps: int, **options: Any
     ) -> "NeuralPosterior":
         """Independent networks, in the same frame."""
-        return self.of(rng, table, self.embedding, max_steps, self.density.frame)
+        return self.of(rng, table, self.embedding, max_steps, self.density.frame, **options)
 
     @classmethod
     def best_of(
@@ -115,44 +117,52 @@ def _marginal_log_probs(density: Conditional, batch: tuple[Given, Any]) -> Any:
     return jax.vmap(differentiable.marginal_log_prob, (None, 0, 0))(density, *batch)
 
 
+def _own_scales(prior: Prior, coordinates: np.ndarray) -> np.ndarray:
+    return simulations.values_at(prior, coordinates)[0][:, prior.is_random]
+
+
 class NeuralLikelihood(NamedTuple):
     """A neural likelihood estimate: the density of the distinct features, given the parameters.
 
-    It is that of the simulations that succeed, and lacks their chance of doing so.
+    It is that of the simulations that succeed, and lacks their chance of doing so. It takes the
+    parameters on their own scales, on which a simulator is simplest.
     """
 
+    prior: Prior
     columns: np.ndarray
     density: Conditional
 
     @classmethod
     def of(
-        cls,
-        rng: np.random.Generator,
-        table: TrainingSet,
-        max_steps: int,
-        frame: Frame | None = None,
-        **options: Any,
+        cls, rng: np.random.Generator, prior: Prior, table: TrainingSet, steps: int, **options: Any
     ) -> "NeuralLikelihood | None":
-        """Train the estimate, unless there are too many features."""
+        """None if there are too many features. `options` are those of `conditional.fit`."""
         columns = distinct_columns(table.features)
         if len(columns) > _MAX_LIKELIHOOD_COLUMNS:
             return None
         targets = rows.matrix_of(lambda own: table.features[own][:, columns], len(table.features))
-        examples = Given(table.coordinates), targets, np.ones(len(targets)), table.is_held_out
-        options |= {"max_steps": max_steps, "frame": frame, "may_be_discrete": True}
-        return cls(columns, conditional.fit(rng, *examples, **options))
+        given = Given(_own_scales(prior, table.coordinates))
+        examples = given, targets, np.ones(len(targets)), table.is_held_out
+        density = conditional.fit(rng, *examples, max_steps=steps, may_be_discrete=True, **options)
+        return cls(prior, columns, density)
 
     def anew(
-        self, rng: np.random.Generator, table: TrainingSet, max_steps: int
+        self, rng: np.random.Generator, table: TrainingSet, max_steps: int, **options: Any
     ) -> "NeuralLikelihood | None":
         """Independent networks, in the same frame."""
-        return self.of(rng, table, max_steps, self.density.frame)
+        return self.of(rng, self.prior, table, max_steps, frame=self.density.frame, **options)
+
+    def scores(self, table: TrainingSet) -> np.ndarray:
+        """The log density of each held-out row's features."""
+        tests = np.flatnonzero(table.is_held_out)
+        return self.log_prob(table.coordinates[tests, None], table.features[tests])[:, 0]
 
     def emulate(
         self, rng: np.random.Generator, coordinates: np.ndarray, examples: np.ndarray
     ) -> np.ndarray:
         """Features (n, f) in place of the simulator's. `examples` are some real ones."""
-        found, lattice = self.density.sample(rng, coordinates), self.density.frame.lattice
+        found = self.density.sample(rng, _own_scales(self.prior, coordinates))
+        lattice = self.density.frame.lattice
         found = lattice.snapped(found, examples[0, self.columns]) if lattice else found
         # The other columns are constants, or copies.
         is_copy = (examples[:, :, None] == examples[:, None, self.columns]).all(axis=0)
@@ -163,7 +173,7 @@ class NeuralLikelihood(NamedTuple):
     def log_prob(self, coordinates: np.ndarray, features: np.ndarray) -> np.ndarray:
         """The log likelihood (n, m) of n data sets' features (n, f), at coordinates (n, m, d)."""
         _, size, dimension = coordinates.shape
-        given = Given(coordinates.reshape(-1, dimension))
+        given = Given(_own_scales(self.prior, coordinates.reshape(-1, dimension)))
         targets = np.repeat(features[:, self.columns], size, axis=0)
         if np.isnan(targets).any():
             found = training.in_batches(_marginal_log_probs, self.density, (given, targets), 256)

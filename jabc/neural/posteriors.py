@@ -37,9 +37,11 @@ _NUM_PARTICLES, _MAX_BATCHES = 10_000, 4
 _FEWEST_TO_CHECK = 500
 # Each likelihood costs as much as all the trials do, so `aais` runs at a small size.
 _PARTICLES_PER_PARAMETER, _NUM_DRAWS, _NUM_REPEATS, _MAX_COMPONENTS = 300, 2000, 2, 16
+# Among so few parameters annealing seldom loses a mode, and the search would double the cost.
+_FEW_PARAMETERS = 3
 _NUM_REPLICAS, _NUM_EXAMPLES = 20_000, 256
 # About how many numbers the networks must fit to give the score of one trial, for each parameter.
-_FREEDOM = 6
+_FREEDOM = 3
 _CURE = "Train on more simulations"
 _OUTSIDE = (
     "The observed data lie outside the estimator's training set: they are farther from its"
@@ -169,7 +171,8 @@ class Posteriors:
             Execution(Budget(), progress=False),
         )
         with warnings.catch_warnings(action="ignore", category=Caution):
-            sampled = launch_aais(key, target, settings, None, None, execution, searches=True)
+            searches = prior.dimension > _FEW_PARAMETERS
+            sampled = launch_aais(key, target, settings, None, None, execution, searches=searches)
         count = len(sampled.weights)
         values = np.hstack(
             [sampled.particles[site.name].reshape(count, -1) for site in prior.sites]

@@ -94,7 +94,8 @@ def save(trained: Trained, path: Any) -> None:
     tree = {
         "complete": _posterior_parts(networks.complete),
         "incomplete": _posterior_parts(networks.incomplete),
-        **{name: getattr(networks, name) for name in ("nle", "success", "uses_nle", "limits")},
+        **{name: getattr(networks, name) for name in ("success", "uses_nle", "limits")},
+        "nle": networks.nle and networks.nle._replace(prior=None),  # type: ignore[arg-type]
         "own": own and {"weights": own.weights, "outputs": own.outputs(probes)},
         "prior": Probe.of(networks.prior),
         "reference": trained.reference._replace(
@@ -185,7 +186,7 @@ class Stored(NamedTuple):
     def restored(self, path: Any, given_prior: Any, embedding: Any) -> Trained:
         prior, own, tree = self._prior(path, given_prior), self._own(path, embedding), self.tree
         nle = tree["nle"] and NeuralLikelihood(
-            tree["nle"]["columns"], _density(tree["nle"]["density"])
+            prior, tree["nle"]["columns"], _density(tree["nle"]["density"])
         )
         networks = Networks(
             prior,

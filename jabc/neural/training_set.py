@@ -126,11 +126,10 @@ def _values(prior: Prior, table: SimulationTable) -> np.ndarray:
 
 def _is_outside(prior: Prior, values: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     found, log_prior = simulations.values_at(prior, np.nan_to_num(coordinates))
-    is_free = np.concatenate(
-        [np.full(np.prod(s.shape, dtype=int), bool(s.free)) for s in prior.sites]
-    )
     typical = np.median(np.abs(values), axis=0)
-    is_moved = (np.abs(found - values) > 1e-3 * (np.abs(values) + typical) + 1e-30) & is_free
+    is_moved = (
+        np.abs(found - values) > 1e-3 * (np.abs(values) + typical) + 1e-30
+    ) & prior.is_random
     return np.isnan(coordinates).any(axis=1) | is_moved.any(axis=1) | (log_prior == -np.inf)
 
 

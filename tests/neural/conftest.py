@@ -1,6 +1,6 @@
 import pytest
 
-from jabc.neural import estimators, refining, training
+from jabc.neural import estimators, recipe, refining
 
 
 @pytest.fixture
@@ -10,4 +10,4 @@ def brief_training(monkeypatch):
         monkeypatch.setattr(module, "FINAL_STEPS", 500)
         monkeypatch.setattr(module, "ROUGH_STEPS", 250)
     for name in ("STEPS", "_FIRST_STEPS", "_STEPS_FOR_GAPS"):
-        monkeypatch.setattr(training, name, 1200)
+        monkeypatch.setattr(recipe, name, 1200)

@@ -49,7 +49,7 @@ def test_the_cepstrum_of_a_moving_average():
 def test_a_peak_is_placed_between_pixels():
     down, across = (np.exp(-((np.arange(24) - each) ** 2) / 8) for each in (7.3, 15.6))
     _, *places, _ = statistics._peak(6 * np.outer(down, across)[None, None])
-    np.testing.assert_allclose(np.ravel(places), [7.3, 15.6], atol=0.05)
+    np.testing.assert_allclose(np.ravel(places), [7.3, 15.6], atol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from support import KEY, TESTS, assert_moments
 
 import jabc
 from jabc import JabcError, SimulationTable
-from jabc.neural import training
+from jabc.neural import recipe
 
 slow = pytest.mark.slow
 PRIOR = {"mu": dist.Normal(0.0, 1.0)}
@@ -30,7 +30,7 @@ def estimator():
     table = SimulationTable(table.parameters, pd.DataFrame(table.data, columns=list("abc")))
     with pytest.MonkeyPatch.context() as patch:
         for name in ("STEPS", "_FIRST_STEPS", "_STEPS_FOR_GAPS"):
-            patch.setattr(training, name, 1200)
+            patch.setattr(recipe, name, 1200)
         return jabc.train(KEY, PRIOR, table)
 
 

@@ -72,7 +72,7 @@ def test_an_exception_near_the_end_loses_nothing(tmp_path):
 
 def test_a_failure_in_training_loses_nothing_and_its_table_knows_its_proposal(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(conclusion, "refined", lambda *_: 1 / 0)
+        patch.setattr(conclusion.NeuralLikelihood, "of", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError) as caught:
             run()
     table = caught.value.simulations

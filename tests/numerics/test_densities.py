@@ -42,7 +42,7 @@ def untrained(targets, is_discrete=False):
     frame = Frame.of(
         given, targets, np.ones(len(given)), Lattice.of(targets) if is_discrete else None
     )
-    weights = conditional._initial_weights(rng, frame, 3)
+    weights = conditional._initial_weights(rng, frame, conditional.Design(max_components=3))
     return Conditional(frame, (weights | {"exit": 10 * weights["exit"]},))
 
 

@@ -17,8 +17,7 @@ from jabc.numerics.networks.warp import Warp
 from jabc.numerics.ridge import Ridge
 from jabc.numerics.rows import Matrix
 
-_WIDTH, _DEPTH, _MAX_NETWORKS = 64, 3, 4
-_COMPONENTS, _MAX_OUTPUTS = 12, 300
+_MAX_NETWORKS, _MAX_OUTPUTS = 4, 300
 # Bounds the log of a component's precision, in the units of the linear fit's residuals.
 _MAX_LOG_PRECISION = 8.0
 # Beyond this many targets, components have only the correlations of the linear fit's residuals.
@@ -28,6 +27,19 @@ _PENALTIES = np.logspace(-7, 3, 21)
 _DECAY_IF_REDUCED = 3
 _MAX_NUMBERS_FOR_FRAME = 2e7
 _PRODUCTS_PER_STEP, _SMALLEST_BATCH = 25_000_000, 16
+
+
+class Design(NamedTuple):
+    """A network's size, and how it is trained."""
+
+    width: int = 64
+    depth: int = 3
+    max_components: int = 12
+    batch_size: int = training.BATCH_SIZE
+    decay_factor: float = 1.0
+
+
+STANDARD = Design()
 
 
 class Encoder(Protocol):
@@ -294,12 +306,12 @@ def _parts(constants: tuple[Frame, Any], given: Given) -> tuple[Array, ...]:
     return parts.log_shares, parts.means, parts.factors(), frame.offset(inputs)
 
 
-def _initial_weights(rng: np.random.Generator, frame: Frame, max_components: int) -> Any:
+def _initial_weights(rng: np.random.Generator, frame: Frame, design: Design) -> Any:
     (num_inputs, dimension), encoder = frame.slopes.shape, frame.encoder
     each = _outputs_per_component(dimension)
-    count = int(np.clip(_MAX_OUTPUTS // each, 2, max_components))
+    count = int(np.clip(_MAX_OUTPUTS // each, 2, design.max_components))
     num_inputs += encoder.num_outputs if encoder else 0
-    weights = network.initial_weights(rng, num_inputs, count * each, _WIDTH, _DEPTH)
+    weights = network.initial_weights(rng, num_inputs, count * each, design.width, design.depth)
     # Components that began alike would stay alike.
     biases, spread = weights["exit_bias"].reshape(count, each), min(0.4, 0.8 / dimension**0.5)
     biases[:, 1 : 1 + dimension] = rng.normal(0, spread, (count, dimension))
@@ -331,9 +343,9 @@ def _entered(frame: Frame, given: Given, targets: Matrix) -> Entered:
     return Entered(rows.matrix_of(inputs, size), given.raw, found[:, :dimension], cells)
 
 
-def _effort(encoder: Encoder | None, max_steps: int) -> tuple[int, int]:
+def _effort(encoder: Encoder | None, size: int, max_steps: int) -> tuple[int, int]:
     """The batch size and the steps. A costly encoder gets less of both, so that it ends in time."""
-    cost, size = encoder.cost if encoder else 0, training.BATCH_SIZE
+    cost = encoder.cost if encoder else 0
     while size > _SMALLEST_BATCH and size * cost > _PRODUCTS_PER_STEP:
         size //= 2
     return size, int(max_steps * np.clip(_PRODUCTS_PER_STEP / max(size * cost, 1), 0.2, 1))
@@ -353,7 +365,7 @@ def fit(
     is_reduced: np.ndarray | None = None,
     may_be_discrete: bool = False,
     fewest: int = 1,
-    max_components: int = _COMPONENTS,
+    design: Design = STANDARD,
 ) -> Conditional:
     """Train an ensemble for the density of `targets` given `given`, in about `max_steps` steps.
 
@@ -370,14 +382,14 @@ def fit(
         lattice = Lattice.of(pair[1]) if may_be_discrete else None
         frame = Frame.of(*pair, importance[some], lattice, encoder, target, is_reduced)
     examples = _entered(frame, given, targets), importance, is_held_out
-    batch_size, max_steps = _effort(frame.encoder, max_steps)
+    batch_size, max_steps = _effort(frame.encoder, design.batch_size, max_steps)
     options: Any = {"constants": (jax.device_put(frame),), "batch_size": batch_size}
-    options["decay_factor"] = 1 if frame.mixing is None else _DECAY_IF_REDUCED
+    options["decay_factor"] = design.decay_factor if frame.mixing is None else _DECAY_IF_REDUCED
     fits: list[training.Trained] = []
     while len(fits) < fewest or (
         len(fits) < _MAX_NETWORKS and max_steps >= fits[0].num_steps and not training.is_overdue()
     ):
-        weights = _initial_weights(rng, frame, max_components)
+        weights = _initial_weights(rng, frame, design)
         steps = max_steps // max(fewest - len(fits), 1)
         fits.append(training.train(rng, _loss, weights, *examples, steps, **options))
         max_steps -= fits[-1].num_steps

@@ -136,7 +136,8 @@ def train(
     """Train a network, and return the weights that did best on the held-out rows.
 
     `rows` is a tree of matrices, whose rows are drawn in proportion to their `importance`. The
-    initial weights are returned if no later ones beat them.
+    initial weights are returned if no later ones beat them. If no row is held out, it takes all the
+    steps.
     """
     size = len(jax.tree.leaves(rows)[0])
     tests = np.flatnonzero(is_held_out)
@@ -145,6 +146,8 @@ def train(
     tests, test_shares = _take(rows, tests), importance[tests]
 
     def score(candidate: Any) -> float:
+        if not len(test_shares):
+            return 0.0
         losses = in_batches(_losses, (_Static(loss), candidate, constants), tests, batch_size)
         losses = losses.astype(float)
         # One wild row must not decide when to stop.
@@ -170,7 +173,7 @@ def train(
             memory = min(step / (step + 250), 0.9)
             settings = np.array([rate, decay, memory], jnp.result_type(float))
             state = _descend(loss, state, _take(rows, index), settings, constants)
-        if (found := score(state[1])) < best.held_out_loss:
+        if (found := score(state[1])) <= best.held_out_loss:
             best, last_change = Trained(state[1], found, step), step
         elif step - last_change >= patience:
             num_slowdowns, last_change = num_slowdowns + 1, step
