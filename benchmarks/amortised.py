@@ -97,8 +97,9 @@ def trials(options):
             found.append([shifts.max(), np.abs(ratios - 1).max(), is_warned])
         shift, stretch, _ = np.max(found, axis=0)
         print(
-            f"  {name}: worst mean {shift:.2f} sd, worst sd {stretch:.0%}, {np.sum(found, 0)[2]:.0f}"
-            f" warned; {seconds:.0f} s to train, {(time.monotonic() - started) / 30:.1f} s a subject",
+            f"  {name}: worst mean {shift:.2f} sd, worst sd {stretch:.0%}, "
+            f"{np.sum(found, 0)[2]:.0f} warned; {seconds:.0f} s to train,"
+            f" {(time.monotonic() - started) / 30:.1f} s a subject",
             flush=True,
         )
 
@@ -174,7 +175,8 @@ def memory(options):
         ratios = flat(estimator.posterior(KEY, observed).std()) * jnp.sqrt(jnp.array([1, 2]) * size)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
-            f"  {rows:,} × {size:,}: {seconds:.0f} s, {peak:.2f} GiB, sds {ratios} × exact; {estimator}"
+            f"  {rows:,} × {size:,}: {seconds:.0f} s, {peak:.2f} GiB, sds {ratios} × exact",
+            estimator,
         )
 
 

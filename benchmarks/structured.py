@@ -72,7 +72,7 @@ def _bounded(**bounds):
 
 
 def normal_trials():
-    """The model of one trial, the prior's bounds, and the log-likelihood of trials on a last axis."""
+    """The model of one trial, the prior's bounds, and the log-likelihood of each trial."""
     prior, bounds = _bounded(mu=(-2.0, 2.0), sd=(0.5, 2.0))
     model = jabc.Model(prior, lambda key, p: p["mu"] + p["sd"] * jax.random.normal(key))
     return model, bounds, lambda x, mu, sd: stats.norm.logpdf(x, mu, sd)

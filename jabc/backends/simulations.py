@@ -174,7 +174,7 @@ class Probe(NamedTuple):
         gaps = (log_density - self.log_density)[is_usable]
         gaps -= np.median(gaps) if prior.share is not None and len(gaps) else 0
         return bool(
-            np.all((np.abs(values - self.values) <= slack + 1e-6 * np.median(sizes, axis=0)))
+            np.all(np.abs(values - self.values) <= slack + 1e-6 * np.median(sizes, axis=0))
             and np.all(np.abs(gaps) < 1e-3 + 1e-5 * np.abs(self.log_density[is_usable]))
             and not np.any(np.isfinite(self.log_density) & (log_density == -np.inf))
         )

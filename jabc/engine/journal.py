@@ -93,8 +93,8 @@ class Journal(Store):
 
     def _damage(self, cause: str) -> JabcError:
         return JabcError(
-            f"{self.path} is not a jabc checkpoint, or it is truncated or damaged ({cause}). Restore"
-            " it from a copy, or give another path to start afresh."
+            f"{self.path} is not a jabc checkpoint, or it is truncated or damaged ({cause})."
+            " Restore it from a copy, or give another path to start afresh."
         )
 
     def is_due(self, is_ready: bool) -> bool:

@@ -31,8 +31,8 @@ _FEW_PARAMETERS = 5
 _MAX_FAILED_SHARE = 0.01
 _ROWS_FOR_MISFIT = 8000
 _CUT_SHORT = (
-    "The time ran out, so the networks were trained only briefly, and the posterior may be too wide."
-    " For their full training, give the simulations to infer again: by its checkpoint, or as"
+    "The time ran out, so the networks were trained only briefly, and the posterior may be too"
+    " wide. For their full training, give the simulations to infer again: by its checkpoint, or as"
     " simulations=posterior.simulations."
 )
 

@@ -169,8 +169,8 @@ def candidates(arrangement: Arrangement, wanted: Any = None) -> list[Embedding]:
     if wanted is not None:
         if not isinstance(wanted, str) or wanted not in named:
             raise JabcError(
-                f"For data of shape {', '.join(map(str, arrangement.shapes[:8]))}, embedding must be"
-                f" a function or one of {', '.join(map(repr, named))}, not {wanted!r:.60}. Only"
+                f"For data of shape {', '.join(map(str, arrangement.shapes[:8]))}, embedding must"
+                f" be a function or one of {', '.join(map(repr, named))}, not {wanted!r:.60}. Only"
                 f" arrays of {statistics.SHORTEST} numbers or more have others than 'numbers'."
             )
         return [named[wanted]]

@@ -72,7 +72,7 @@ class _Sample(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    """Strided convolutions. Each is pooled by its mean, and by attention, which tells places too."""
+    """Strided convolutions. Each is pooled by its mean, and by attention, which gives places."""
 
     num_columns: int
     grid: tuple[int, ...]

@@ -49,10 +49,10 @@ class Estimator:
         Estimator(of mu, given data of shape (); learned from the numbers of 4,000 simulations)
     """
 
-    def __init__(self, trained: storage.Trained) -> None:
-        if not isinstance(trained, storage.Trained):
+    def __init__(self, _trained: storage.Trained) -> None:
+        if not isinstance(_trained, storage.Trained):
             raise JabcError("An Estimator comes from jabc.train(key, prior, table) or jabc.load.")
-        self._trained, self._posteriors = trained, Posteriors(trained)
+        self._trained, self._posteriors = _trained, Posteriors(_trained)
         self._bundles: dict[Any, Bundle[Networks]] = {}
 
     @property
@@ -116,8 +116,8 @@ class Estimator:
                 raise ValueError
         except ValueError:
             raise JabcError(
-                f"params has shapes { {name: x.shape for name, x in arrays.items()} }, but the prior"
-                f" has {wanted}. Any further axes must come first, and be the same for all."
+                f"params has shapes { {name: x.shape for name, x in arrays.items()} }, but the"
+                f" prior has {wanted}. Any further axes must come first, and be the same for all."
             ) from None
         flat = {
             name: jnp.broadcast_to(arrays[name], batch + shape).reshape(-1, *shape)

@@ -1,4 +1,4 @@
-"""The neural posterior estimate (NPE), its choice of embedding, and the likelihood estimate (NLE)."""
+"""The neural posterior estimate (NPE) and the neural likelihood estimate (NLE)."""
 
 import contextvars
 from collections.abc import Callable

@@ -118,8 +118,8 @@ class Misfit(NamedTuple):
             return {"misfit_p_value": self.p_value}
         warning = (
             f"The model does not seem to fit the data (p = {self.p_value:.1g}): they are unlike the"
-            f" simulations from near the posterior. {'; '.join(self.features)}. So the posterior may"
-            " mislead. Look for outliers, and for what the simulator leaves out."
+            f" simulations from near the posterior. {'; '.join(self.features)}. So the posterior"
+            " may mislead. Look for outliers, and for what the simulator leaves out."
         ).replace(". the ", ". The ")
         return {
             "misfit_p_value": self.p_value,

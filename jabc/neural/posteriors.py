@@ -45,8 +45,8 @@ _FREEDOM = 3
 _CURE = "Train on more simulations"
 _OUTSIDE = (
     "The observed data lie outside the estimator's training set: they are farther from its"
-    " simulations than any of those is from the others. The posterior is an extrapolation. Check the"
-    " data's units and order, the simulator and the prior."
+    " simulations than any of those is from the others. The posterior is an extrapolation. Check"
+    " the data's units and order, the simulator and the prior."
 )
 
 

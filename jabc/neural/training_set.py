@@ -95,8 +95,8 @@ class Stored(NamedTuple):
             }
             raise JabcError(
                 f"{len(wrong):,} of the table's {len(table):,} rows have parameters outside the"
-                f" prior, the first being row {wrong[0]:,}: {shown!s:.200}. Give the prior that they"
-                " were drawn from; or select the rows within this one, as table[mask]."
+                f" prior, the first being row {wrong[0]:,}: {shown!s:.200}. Give the prior that"
+                " they were drawn from; or select the rows within this one, as table[mask]."
             )
         with np.errstate(invalid="ignore", over="ignore"):
             gaps = simulations.log_prior_of(prior, values) - log_density
@@ -117,8 +117,8 @@ def _values(prior: Prior, table: SimulationTable) -> np.ndarray:
         if own is None or own.shape[1:] not in (site.shape, site.shape or (1,)):
             shapes = {name: each.shape[1:] for name, each in given.items()}
             raise JabcError(
-                f"The prior has {site.name!r} of shape {site.shape}, but the table's parameters have"
-                f" shapes {shapes!s:.200}. Give the prior that they were drawn from."
+                f"The prior has {site.name!r} of shape {site.shape}, but the table's parameters"
+                f" have shapes {shapes!s:.200}. Give the prior that they were drawn from."
             )
         columns.append(own.reshape(len(table), -1))
     return np.hstack(columns).astype(jnp.result_type(float))
@@ -169,8 +169,8 @@ def _require_prior_draws(
         cure = "Its proposal must be the density that they were drawn from, and cover the prior."
     message = (
         f"The table's parameters do not follow this prior: for {names[worst]}, the distribution"
-        f" functions differ by {distances[worst]:.2f}. The posterior would be that of another prior."
-        f" {cure}"
+        f" functions differ by {distances[worst]:.2f}. The posterior would be that of another"
+        f" prior. {cure}"
     )
     if distances[worst] > _FAR_FROM_PRIOR:
         raise JabcError(message)

@@ -73,6 +73,20 @@ def test_observed_data(run):
         assert_moments(found[name], "mu", 1.5, 0.5, bias=0.1)
 
 
+def test_simulation_tables(run):
+    table = run(examples("docs/simulation-tables.md"))["table"]
+    assert table.data.shape == (7000, 3)
+    assert stats.kstest(table.data[:, 0] - table.parameters["mu"], "norm").pvalue > 1e-4
+
+
+@pytest.mark.slow
+def test_estimators(run):
+    found = run(examples("docs/estimators.md"))
+    assert_moments(found["posterior"], "mu", 0.75, 0.5, bias=0.08)
+    assert_moments(found["gappy"], "mu", 1.0, 3**-0.5, bias=0.1)
+    np.testing.assert_allclose(found["draws"]["mu"].mean(axis=1), [0.75, -0.05], atol=0.1)
+
+
 @pytest.mark.slow
 def test_calibration(run):
     assert run(examples("docs/calibration.md"))["calibration"].passed

@@ -17,6 +17,12 @@ ANSWERS = {
 assert comparison.best == len(orbits)
 assert abs(comparison[1].modes()[0].periods[0] - orbits[0][0]) < 0.1
 """,
+    "fifty-posteriors": """
+assert len(posteriors) == 50
+scores = (means - true_rates) / np.array([each.std()["rate"] for each in posteriors])
+assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.5
+assert np.corrcoef(means, true_rates)[0, 1] > 0.9
+""",
     "first-posterior": HOLDS_THE_TRUTH
     + """
 assert posterior.quantile(0.05)["rate"] > observed.mean()
