@@ -5,6 +5,7 @@ A row's random numbers depend only on the key and its number, so any rows can be
 
 import abc
 import collections
+import contextlib
 import functools
 import time
 from collections.abc import Callable
@@ -201,7 +202,7 @@ class HostSource(Source):
         self._earlier_extra = self.num_extra
 
     def advance(self, keep: Keep, max_simulations: float, seconds: float) -> bool:
-        dispatcher = self._dispatcher
+        dispatcher, self._keep = self._dispatcher, keep
         assert dispatcher is not None
         ceiling = self._num_kept + self.num_extra - self._earlier_extra + max_simulations
         try:
@@ -265,7 +266,14 @@ class HostSource(Source):
         dispatcher, self._dispatcher = self._dispatcher, None
         if dispatcher is None:
             return 0
-        dispatcher.close()
+        try:
+            # A failure here would hide the error that is ending the run.
+            with contextlib.suppress(JabcError, Warning):
+                if not dispatcher.is_idle:
+                    dispatcher.linger()
+                    self._hand_over(dispatcher, self._keep)
+        finally:
+            dispatcher.close()
         return max(dispatcher.num_sent - self._num_kept - self.num_extra + self._earlier_extra, 0)
 
 

@@ -2,6 +2,7 @@
 simulations, which may be new or stored."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jabc._util.errors import JabcError
+from jabc._util.errors import JabcError, warn
 from jabc.backends.batching import choose_batch_size
 from jabc.backends.host.dispatch import Failures
 from jabc.backends.host.draws import Draws
@@ -21,7 +22,7 @@ from jabc.backends.simulations import comparison_of
 from jabc.backends.sources import DeviceSource, HostSource, Piece, Source, row_keys
 from jabc.compilation.bundle import Bundle, bundle
 from jabc.compilation.cache import jit
-from jabc.core import tracing
+from jabc.core import identity, tracing
 from jabc.core.measure import Arrangement
 from jabc.core.model import Problem, as_features, whole
 from jabc.core.observed import check_summary, warn_of_lost_digits
@@ -50,6 +51,7 @@ class Tabulator(abc.ABC):
         leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(features)]
         self.observed = np.concatenate(leaves).astype(jnp.result_type(float))
         self.template = Template.of(self.observed, "The summary")[0]
+        self._hides_padding = False
 
     @staticmethod
     def of(problem: Problem, observed: Any, *, is_for_numpy: bool = False) -> "Tabulator":
@@ -61,6 +63,20 @@ class Tabulator(abc.ABC):
         if problem.is_on_host:
             return _OnHost(problem, observed, is_for_numpy)
         return _OnDevice(problem, observed)
+
+    @functools.cached_property
+    def summary_digest(self) -> str:
+        gaps = self.reading.gaps
+        return identity.of_code(self.problem.summary, gaps and gaps.missing.arrays)
+
+    def hide_padding(self) -> None:
+        """Make zeros of what a mask hides, in `observed` and in `features_of`.
+
+        Not if the observed values vary there: they are then data, beside flags that are no mask.
+        """
+        is_hidden = self.arrangement.padding(self.observed)
+        self._hides_padding = len(np.unique(self.observed[is_hidden])) <= 1
+        self.observed = np.where(is_hidden & self._hides_padding, 0, self.observed)
 
     def findings(self) -> dict[str, Any]:
         """What the result must say of the data and the simulator, for `wording.annotated`."""
@@ -79,13 +95,18 @@ class Tabulator(abc.ABC):
     def table(self, values: np.ndarray, features: np.ndarray) -> SimulationTable:
         parameters, is_failed = self.problem.prior.unflatten(values), np.isnan(features).any(axis=1)
         columns = Columns(parameters, [features], Origin.of(len(values)), is_failed)
-        return SimulationTable._of(columns, self.template, is_summarised=True)
+        return SimulationTable._of(columns, self.template)
 
     def features_of(self, table: SimulationTable, template: Template) -> Matrix:
         """Of a table, whose raw data must fit the simulator's `template`. A failed row has NaN."""
-        template = self.template if table._is_summarised else template
-        if table._is_summarised and self.problem.summary is whole:
+        template = self.template if table._summary else template
+        if table._summary and self.problem.summary is whole:
             raise JabcError("The table holds a model's summaries, and this model has no summary.")
+        if table._summary not in ("", self.summary_digest):
+            warn(
+                "The table holds summaries, and this model's summary or these data's missing values"
+                " seem to be others. If so, the posterior is wrong: simulate anew."
+            )
         leaves = template.taking(table._template, table._columns.leaves, "The table's data")
         is_marked = table._columns.is_marked
         is_plain = self.reading.adapted.summary is whole and self.reading.completion is whole
@@ -94,16 +115,19 @@ class Tabulator(abc.ABC):
             good = index[~is_marked[index]]
             own = [leaf[good] for leaf in leaves]
             found = np.full((len(index), len(self.observed)), np.nan, self.observed.dtype)
-            if table._is_summarised or is_plain:
+            if table._summary or is_plain:
                 found[~is_marked[index]] = template.flatten(own)
             elif len(good):
                 parameters = {name: each[good] for name, each in table.parameters.items()}
                 with np.errstate(over="ignore"):
                     found[~is_marked[index]] = self.summarise(own, parameters)
+            if self._hides_padding:
+                found[self.arrangement.padding(found)] = 0
             return np.where(np.isinf(found), np.nan, found)
 
         if is_plain:
             self._watch([leaf[:_ROWS_PER_BATCH][~is_marked[:_ROWS_PER_BATCH]] for leaf in leaves])
+        if self.problem.summary is whole:
             return rows.matrix_of(features, len(table))
         step = max(2**22 // template.arrangement.size, 1)
         return np.vstack(
@@ -145,15 +169,17 @@ class _OnDevice(Tabulator):
         check_summary(features)
         super().__init__(problem, features, reading)
 
+    @functools.cached_property
+    def _kinds(self) -> list[np.dtype]:
+        return [x.dtype for x in jax.tree.leaves(tracing.trace_simulator(self.problem).result)]
+
     def source(self, mesh: DeviceMesh | None) -> Source:
         return DeviceSource(self.problem, mesh)
 
     def summarise(self, leaves: list[np.ndarray], parameters: dict[str, np.ndarray]) -> np.ndarray:
         reading, signature = self.reading, self.reading.signature
         # The summary was written for the simulator's types, which a stored table may have lost.
-        kinds = [
-            leaf.dtype for leaf in jax.tree.leaves(tracing.trace_simulator(self.problem).result)
-        ]
+        kinds = self._kinds
         is_lost = np.zeros(len(leaves[0]), bool)
         for leaf, kind in zip(leaves, kinds, strict=True):
             is_lost |= (kind.kind in "biu") & np.isnan(leaf).reshape(len(leaf), -1).any(axis=1)

@@ -45,6 +45,20 @@ class Arrangement(NamedTuple):
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         return [jax.tree_util.keystr(path) for path, _ in paths]
 
+    @property
+    def is_masked_sample(self) -> bool:
+        """Whether the data are a pair (values, mask): a sample of varying size."""
+        shapes = self.shapes
+        return self.booleans == (1,) and len(shapes) == 2 and shapes[1] == shapes[0][:1] != ()
+
+    def padding(self, flat: Any) -> Any:
+        """Which of the flat numbers a mask hides."""
+        if not self.is_masked_sample:
+            return np.zeros(flat.shape, bool)
+        length, count = self.shapes[1][0], math.prod(self.shapes[0])
+        owners = np.r_[count + np.arange(count) // (count // length), count : count + length]
+        return (flat[..., owners] == 0) & (np.arange(self.size) < count)
+
     def leaves(self, flat: Any) -> list[Any]:
         """From the last axis of a JAX or a NumPy array. Masks stay numbers."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])

@@ -71,8 +71,8 @@ def _checked_columns(
     for name, each in (arrays | dict(zip(names, leaves, strict=True)) | extras).items():
         if each.shape[: None if name in extras else 1] != (count,):
             raise JabcError(
-                f"The lengths differ: {first} has {count:,} rows, but {name} has shape {each.shape}."
-                " Give each one row for every simulation, on its first axis."
+                f"The lengths differ: {first} has {count:,} rows, but {name} has shape"
+                f" {each.shape}. Give each one row for every simulation, on its first axis."
             )
     if not count or not template.arrangement.size:
         raise JabcError("The table is empty. Give it at least one simulation, of some numbers.")
@@ -121,15 +121,13 @@ class SimulationTable:
             log_proposal=log_proposal,
             failed=failed,
         )
-        # Whether the data are a model's summaries, since its raw data were too large to keep.
-        self._is_summarised = False
+        # A digest of the summary whose values stand for data that were too large to keep.
+        self._summary = ""
 
     @classmethod
-    def _of(
-        cls, columns: Columns, template: Template, is_summarised: bool = False
-    ) -> "SimulationTable":
+    def _of(cls, columns: Columns, template: Template, summary: str = "") -> "SimulationTable":
         table = object.__new__(cls)
-        table._columns, table._template, table._is_summarised = columns, template, is_summarised
+        table._columns, table._template, table._summary = columns, template, summary
         return table
 
     @property
@@ -188,13 +186,19 @@ class SimulationTable:
             if rows.dtype.kind not in "biu" or rows.ndim > 1:
                 raise JabcError("Index a table by a slice, by row numbers or by a boolean mask.")
         parameters, leaves, origin, is_marked = self._columns
+        is_stretch = isinstance(rows, slice) and rows.step is None and rows != slice(None)
+        if is_stretch and origin.log_weight.any():
+            warn(
+                "This table's rows come from several rounds, and have their proposal only together."
+                " To learn from a part of it, take a random one, or every k-th row."
+            )
         columns = Columns(
             {name: each[rows] for name, each in parameters.items()},
             [leaf[rows] for leaf in leaves],
             Origin(*(each[rows] for each in origin)),
             is_marked[rows],
         )
-        return self._of(columns, self._template, self._is_summarised)
+        return self._of(columns, self._template, self._summary)
 
     def join(self, *others: "SimulationTable") -> "SimulationTable":
         """The rows of this table and then of the others, each with its own proposal. `+` does this.
@@ -217,7 +221,7 @@ class SimulationTable:
             if not isinstance(other, SimulationTable):
                 raise JabcError(f"A table can be joined only with tables, not {other!r:.60}.")
             theirs = {name: each.shape[1:] for name, each in other.parameters.items()}
-            if theirs != shapes or other._is_summarised != self._is_summarised:
+            if theirs != shapes or other._summary != self._summary:
                 raise JabcError(
                     f"Tables of different models cannot be joined: {self!r} has parameters of"
                     f" shapes {shapes}, and {other!r} has {theirs}."
@@ -233,7 +237,7 @@ class SimulationTable:
             np.concatenate([part.is_marked for part in parts]),
         )
         _warn_of_repeats(columns, [len(part.is_marked) for part in parts])
-        return self._of(columns, self._template, self._is_summarised)
+        return self._of(columns, self._template, self._summary)
 
     def __add__(self, other: "SimulationTable") -> "SimulationTable":
         return self.join(other)
@@ -260,11 +264,11 @@ class SimulationTable:
             "data": {name: leaves[index] for name, index in names.items()},
             "rows": origin._asdict() | {"failed": self.failed, "is_marked": is_marked},
         }
-        header = {"data": self._template.as_json(), "is_summarised": self._is_summarised}
+        header = {"data": self._template.as_json(), "summary": self._summary}
         netcdf.write(path, MARK, header, groups, "simulation")
 
     def __repr__(self) -> str:
-        kind = "summaries" if self._is_summarised else "data"
+        kind = "summaries" if self._summary else "data"
         failures = f"; {count:,} failed" if (count := int(self.failed.sum())) else ""
         return (
             f"SimulationTable({len(self):,} simulation{'s' * (len(self) != 1)} of"
@@ -277,7 +281,9 @@ def _warn_of_repeats(columns: Columns, lengths: list[int]) -> None:
     arrays = [*columns.parameters.values(), *columns.leaves]
     firsts = [each.reshape(len(each), math.prod(each.shape[1:]))[:, :4] for each in arrays[:16]]
     rows = np.hstack([np.nan_to_num(each.real).astype(np.float32) for each in firsts])
-    _, groups = np.unique(rows.view(f"V{rows.strides[0]}"), return_inverse=True)
+    _, groups = np.unique(
+        np.ascontiguousarray(rows).view(f"V{rows[:1].nbytes}"), return_inverse=True
+    )
     num_distinct = sum(len(np.unique(own)) for own in np.split(groups, np.cumsum(lengths)[:-1]))
     # Discrete rows repeat by chance, within a table too.
     if (count := num_distinct - groups.max(initial=-1) - 1) > 10 * (len(rows) - num_distinct) + 2:
@@ -311,4 +317,4 @@ def read(file: netcdf.File) -> SimulationTable:
     netcdf.require(tuple(leaf.shape[1:] for leaf in leaves) == template.shapes, "shapes differ")
     columns = _checked_columns(groups["parameters"], template, leaves, failed=rows["is_marked"])
     origin = Origin(*(rows[name] for name in Origin._fields))
-    return SimulationTable._of(columns._replace(origin=origin), template, header["is_summarised"])
+    return SimulationTable._of(columns._replace(origin=origin), template, header["summary"])

@@ -64,8 +64,8 @@ def _rebuilt(outline: Any) -> Any:
     return collections.namedtuple("Data", named, rename=True)(*named.values())
 
 
-def _paths(tree: Any) -> dict[str, Any]:
-    found = jax.tree.leaves_with_path(tree, is_plain_list)
+def _paths(tree: Any, is_leaf: Any = None) -> dict[str, Any]:
+    found = jax.tree.leaves_with_path(tree, is_leaf)
     return {"/".join(map(_key, path)): leaf for path, leaf in found}
 
 
@@ -126,7 +126,9 @@ class Template(NamedTuple):
         """Leaves with one leading axis as a matrix in JAX's precision, in NumPy or JAX."""
         xp, real, columns = namespace(leaves), jnp.result_type(float), []
         for leaf, kind in zip(leaves, self.kinds, strict=True):
-            leaf = xp.stack([leaf.real, leaf.imag], axis=-1) if kind == "c" else leaf
+            if kind == "c":
+                parts = xp.stack([leaf.real, leaf.imag], axis=-1)
+                leaf = xp.where(xp.isnan(leaf)[..., None], xp.nan, parts)
             with np.errstate(over="ignore"):
                 columns.append(leaf.reshape(len(leaf), math.prod(leaf.shape[1:])).astype(real))
         return xp.concatenate(columns, axis=1) if len(columns) > 1 else columns[0]
@@ -136,7 +138,7 @@ class Template(NamedTuple):
         try:
             parts = parts_of(data, self.structure)
         except (ValueError, TypeError):
-            named = _paths(data)
+            named = _paths(data, is_plain_list)
             if set(named) != set(self.names):
                 raise self._mismatch(role, f"is {data!r:.120}", num_leading) from None
             parts = [named[name] for name in self.names]

@@ -42,6 +42,7 @@ class Summarising(NamedTuple):
     template: Template
     # From the leaves and the parameters of some rows, their flattened summaries.
     apply: Callable[[list[np.ndarray], dict[str, np.ndarray]], np.ndarray]
+    digest: str
 
 
 class Recording:
@@ -73,6 +74,8 @@ class Recording:
         self._entries: list[Callable[[], Entry]] = []
         self._unlisted: list[tuple[int, int]] = []
         self._is_template_listed = False
+        # By its start: where a round ended before any extension, which may have cut a block.
+        self._first_stops: dict[int, int] = {}
 
     @property
     def template(self) -> Template | None:
@@ -215,6 +218,7 @@ class Recording:
             )
             self.rounds = [each for each in self.rounds if each.start != start]
             self.rounds.append(Round(start, stop, key, note))
+            self._first_stops.setdefault(start, stop)
             self._reserve(stop)
         elif header["kind"] == "template":
             saved, self._is_template_listed = Template.from_json(header["data"]), True
@@ -248,7 +252,9 @@ class Recording:
         wanted = math.ceil((_DISCRETE_WITNESSES if is_discrete else wanted) / block) * block
         refusal = journal.refusal("another model: the simulator differs")
         for own in self.rounds[:1] + self.rounds[1:][-1:] if self._leaves and self.template else ():
-            count = int(np.cumprod(self.is_done[own.start : own.stop][:wanted]).sum())
+            count = int(
+                np.cumprod(self.is_done[own.start : self._first_stops[own.start]][:wanted]).sum()
+            )
             if not count:
                 continue
             assert self.template is not None
@@ -289,7 +295,9 @@ class Recording:
         values = self._values[rows]
         origin = Origin.of(len(values), simulations.log_prior_of(self._prior, values), log_weight)
         columns = Columns(self._prior.unflatten(values), leaves, origin, is_rejected)
-        return SimulationTable._of(columns, template, self._summarising is not None)
+        return SimulationTable._of(
+            columns, template, self._summarising.digest if self._summarising else ""
+        )
 
     @contextlib.contextmanager
     def losing_nothing(

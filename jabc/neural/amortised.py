@@ -16,7 +16,12 @@ from jabc.numerics.networks.differentiable import Mixture
 
 # Draws outside the prior's constraints are made again, so many times at most.
 _MAX_REDRAWS = 200
-_DRAWS_FOR_SHARE, _POINTS_PER_CELL = 1024, 8
+_DRAWS_FOR_SHARE, _POINTS_PER_CELL = 1024, 32
+
+
+def _latin_hypercube(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    steps = (np.arange(_POINTS_PER_CELL) + 0.5) / _POINTS_PER_CELL
+    return rng.permuted(np.multiply.outer(steps, np.ones(shape)), axis=0)
 
 
 class Networks(NamedTuple):
@@ -105,10 +110,11 @@ class Networks(NamedTuple):
         """Whether some coordinates are impossible: by a constraint, or as values of no chance."""
         return self.prior.share is not None or bool(self._integers)
 
-    def _encoded(self, params: Params, places: Any = 0.5) -> tuple[Array, Array]:
+    def _encoded(self, params: Params, places: Any = None) -> tuple[Array, Array]:
         """The coordinates, which are finite in any case, and whether the parameters have any."""
         params = {
-            name: jnp.asarray(each, float) + (places if name in self._integers else 0)
+            name: jnp.asarray(each, float)
+            + (places[name] if places and name in places else 0.5 * (name in self._integers))
             for name, each in params.items()
         }
         coordinates = self.prior.encode(params, True)
@@ -131,10 +137,11 @@ class Networks(NamedTuple):
 
         if self._integers:
             # An integer's probability is the mean density across its cell.
-            places = (np.arange(_POINTS_PER_CELL) + 0.5) / _POINTS_PER_CELL
+            rng = np.random.default_rng(0)
+            places = {name: _latin_hypercube(rng, params[name].shape) for name in self._integers}
             found = jax.nn.logsumexp(jax.vmap(log_ratio)(places)) - math.log(_POINTS_PER_CELL)
         else:
-            found = log_ratio(0.5)
+            found = log_ratio(None)
         if self._may_leak:
             draws = mixture.sample(jax.random.key(0), _DRAWS_FOR_SHARE)
             share = jnp.mean(self._decoded(draws)[1] != -jnp.inf)

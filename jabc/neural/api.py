@@ -87,6 +87,7 @@ def infer(
     budget = Budget(count, Budget.of(None, max_seconds).max_seconds)
     deadline, mesh = time.monotonic() + budget.max_seconds, DeviceMesh.of(devices)
     tabulator = Tabulator.of(problem, observed)
+    tabulator.hide_padding()
     choices, source = (
         embeddings.candidates(tabulator.arrangement, embedding),
         tabulator.source(mesh),
@@ -99,13 +100,15 @@ def infer(
         key = streams.derive(key, len(simulations))
     assert source.template is not None
     with owning(checkpoint, mesh, Journal) as journal, ProgressBar(progress) as bar:
-        is_summarised = simulations is not None and simulations._is_summarised
+        is_summarised = simulations is not None and bool(simulations._summary)
         is_summarised |= count * source.template.arrangement.size > _MAX_RAW_NUMBERS
         if journal is not None and (first := next(journal.read(), None)):
             is_summarised = first.header["is_summarised"]
         summarising = None
         if is_summarised and problem.summary is not whole:
-            summarising = Summarising(tabulator.template, tabulator.summarise)
+            summarising = Summarising(
+                tabulator.template, tabulator.summarise, tabulator.summary_digest
+            )
         require_room(count, (tabulator if summarising else source.template).arrangement.size)
         recording = Recording(source, problem.prior, count, call, mesh, summarising)
         rounds = Rounds(key, tabulator, recording, choices, (count, deadline))

@@ -25,6 +25,8 @@ from jabc.numerics.networks.warp import Warp
 _CHANNELS, _HEADS, _MAX_STAGES, _MAX_PLACES = 16, 2, 4, 512
 # A larger sample gets one layer and not two.
 _MAX_DEEP_POINTS, _MAX_POINT_SIZE = 2000, 64
+# A guess at the products that a user's network spends on each number.
+_COST_PER_NUMBER = 64
 
 
 def _layer(rng: np.random.Generator, num_inputs: int, num_outputs: int) -> dict[str, np.ndarray]:
@@ -198,6 +200,8 @@ class Own(NamedTuple):
 
     function: Bundle[Any]
     weights: list[Any]
+    # Of a flattened data set.
+    size: int
     # They standardise the outputs that the first weights give.
     centre: Any = 0.0
     spread: Any = 1.0
@@ -214,7 +218,9 @@ class Own(NamedTuple):
         real = jnp.result_type(float)
         weights = [np.asarray(leaf, real) for leaf in leaves if _is_weight(leaf)]
         try:
-            return cls(snapshot(call, weights, np.zeros(arrangement.size, real)), weights)
+            return cls(
+                snapshot(call, weights, np.zeros(arrangement.size, real)), weights, arrangement.size
+            )
         except Exception as error:
             cause = f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(".")
             raise JabcError(
@@ -224,14 +230,14 @@ class Own(NamedTuple):
 
     def outputs(self, features: Any) -> Any:
         """With the first weights."""
-        if isinstance(features, np.ndarray):
-            return in_batches(_outputs, self[:2], features, 256)
-        return _outputs(self[:2], features)
+        if not isinstance(features, np.ndarray):
+            return _outputs(self[:2], features)
+        if not np.isfinite(found := in_batches(_outputs, self[:2], features, 256)).all():
+            raise JabcError("The embedding gives NaN or infinity for some data sets. Mend it.")
+        return found
 
     def standardising(self, features: np.ndarray) -> "Own":
         found = self.outputs(features)
-        if not np.isfinite(found).all():
-            raise JabcError("The embedding gives NaN or infinity for some simulations. Mend it.")
         spread = found.std(axis=0)
         return self._replace(centre=found.mean(axis=0), spread=np.where(spread > 0, spread, 1))
 
@@ -241,7 +247,7 @@ class Own(NamedTuple):
 
     @property
     def cost(self) -> int:
-        return sum(each.size for each in self.weights)
+        return sum(each.size for each in self.weights) + _COST_PER_NUMBER * self.size
 
     def initial_weights(self, rng: np.random.Generator) -> Any:
         return self.weights

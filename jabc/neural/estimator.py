@@ -80,6 +80,7 @@ class Estimator:
         else:
             leaves = template.leaves_of(trials, "trials", 1)
         features = template.flatten(leaves)
+        features = namespace(features).where(template.arrangement.padding(features), 0, features)
         if isinstance(features, np.ndarray):
             self._check(np.where(trained.never_seen, np.nan, features), trials is None, warns)
         return namespace(features).where(trained.never_seen, 0, features)

@@ -258,16 +258,17 @@ class Rounds:
             return table
         given, _, part = self._stored
         origin = given._columns.origin
-        before = np.log(np.where(np.isfinite(stored.rates), count / stored.rates, 1))
+        before = np.log(np.where(np.isfinite(stored.rates), stored.total / stored.rates, 1))
         origin = origin._replace(
             log_weight=origin.log_weight + np.round(log_weights[:count] - before, 9)
         )
         values = simulations.values_at(self.prior, stored.coordinates)[0]
-        if table._is_summarised:
-            given = self.tabulator.table(values, part.features[:])
+        leaves = [part.features[:]] if table._summary else given._columns.leaves
+        if not table._summary:
+            leaves = table._template.taking(given._template, leaves, "The table's data")
         parameters = self.prior.unflatten(values)
         for site in (site for site in self.prior.sites if site.free):
-            parameters[site.name] = self._stored[0].parameters[site.name].reshape(-1, *site.shape)
-        columns = given._columns._replace(parameters=parameters, origin=origin)
-        given = SimulationTable._of(columns, given._template, given._is_summarised)
+            parameters[site.name] = given.parameters[site.name].reshape(-1, *site.shape)
+        columns = given._columns._replace(parameters=parameters, leaves=leaves, origin=origin)
+        given = SimulationTable._of(columns, table._template, table._summary)
         return given.join(table) if len(table) else given

@@ -55,11 +55,6 @@ def _view(name: str, values: Any, mask: Any = True) -> View:
     return View(name, xp.where(mask, values, 0), mask)
 
 
-def _is_masked_sample(arrangement: Arrangement) -> bool:
-    shapes = arrangement.shapes
-    return arrangement.booleans == (1,) and len(shapes) == 2 and shapes[1] == shapes[0][:1] != ()
-
-
 def _long_leaves(arrangement: Arrangement, features: Any) -> list[tuple[str, Any]]:
     pairs = zip(arrangement.leaf_names, arrangement.leaves(features), strict=True)
     return [(name, leaf) for name, leaf in pairs if math.prod(leaf.shape[1:]) >= SHORTEST]
@@ -68,7 +63,7 @@ def _long_leaves(arrangement: Arrangement, features: Any) -> list[tuple[str, Any
 def series(arrangement: Arrangement, features: Any, max_columns: int = _MAX_COLUMNS) -> list[View]:
     """Each long leaf along its longest axis, or flattened if its other axes are long too."""
     xp, count = namespace(features), len(features)
-    if _is_masked_sample(arrangement):
+    if arrangement.is_masked_sample:
         values, mask = arrangement.leaves(features)
         values = values.reshape(count, mask.shape[1], -1).mT[:, :max_columns]
         return [_view(arrangement.leaf_names[0], values, (mask > 0)[:, None])]
@@ -84,7 +79,7 @@ def series(arrangement: Arrangement, features: Any, max_columns: int = _MAX_COLU
 def grids(arrangement: Arrangement, features: Any) -> list[View]:
     """As `series`, but a leaf with two or three long axes keeps them: an image, or a volume."""
     found = series(arrangement, features)
-    if _is_masked_sample(arrangement):
+    if arrangement.is_masked_sample:
         return found
     for index, (name, leaf) in enumerate(_long_leaves(arrangement, features)):
         axes = [axis for axis in range(1, leaf.ndim) if leaf.shape[axis] >= _MAX_COLUMNS]

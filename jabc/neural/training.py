@@ -75,7 +75,9 @@ def train(
         )
     choices = embeddings.candidates(table._template.arrangement, embedding)
     stored, (features, never_seen) = Stored.of(rng, checked, table), _features(table)
-    is_good = ~table.failed & rows.applied(lambda own: np.isfinite(own).all(axis=1), features)
+    is_good = ~table._columns.is_marked & rows.applied(
+        lambda own: np.isfinite(own).all(axis=1), features
+    )
     pool = Pool(stored.coordinates, features, is_good, [], stored.rates)
     examples = pool.within(Region(checked))
     _require_rows(checked, examples, table)
@@ -98,7 +100,7 @@ def train(
 
 
 def _features(table: SimulationTable) -> tuple[Matrix, np.ndarray]:
-    """With zeros in the places that no simulation fills, and those places."""
+    """With zeros for padding, and in the places that no simulation fills; and those places."""
     template, leaves = table._template, table._columns.leaves
     for leaf in leaves:
         warn_of_lost_digits("The table", leaf[:: max(leaf.size // 100_000, 1)].ravel()[:100_000])
@@ -108,8 +110,7 @@ def _features(table: SimulationTable) -> tuple[Matrix, np.ndarray]:
 
     def read(index: np.ndarray) -> np.ndarray:
         found = template.flatten([leaf[index] for leaf in leaves])
-        found[:, never_seen] = 0
-        return found
+        return np.where(never_seen | template.arrangement.padding(found), 0, found)
 
     return rows.matrix_of(read, len(table)), never_seen
 

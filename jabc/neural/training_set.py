@@ -23,7 +23,7 @@ _NUM_PRIOR_DRAWS = 20_000
 # A Kolmogorov distance of so many standard errors comes by chance once in ten million times.
 _CHANCE = 2.9
 # Beyond this distance from the prior a table is refused, and before it there is a warning.
-_FAR_FROM_PRIOR = 0.1
+_FAR_FROM_PRIOR, _LEAST_COVER = 0.1, 0.85
 
 
 def fewest_rows(prior: Prior) -> int:
@@ -81,6 +81,8 @@ class Stored(NamedTuple):
     coordinates: np.ndarray
     # Infinite outside the prior.
     rates: np.ndarray
+    # The sum of prior / proposal over the rows.
+    total: float = 0.0
 
     @classmethod
     def of(cls, rng: np.random.Generator, prior: Prior, table: SimulationTable) -> "Stored":
@@ -105,8 +107,9 @@ class Stored(NamedTuple):
             weights = np.where(is_outside, 0, np.exp(np.clip(log_weight + gaps, -600, 300)))
         coordinates[is_outside] = 0
         _require_prior_draws(prior, coordinates, weights, table)
+        _require_cover(weights)
         with np.errstate(divide="ignore"):
-            return cls(coordinates, weights.sum() / weights)
+            return cls(coordinates, weights.sum() / weights, weights.sum())
 
 
 def _values(prior: Prior, table: SimulationTable) -> np.ndarray:
@@ -131,6 +134,17 @@ def _is_outside(prior: Prior, values: np.ndarray, coordinates: np.ndarray) -> np
         np.abs(found - values) > 1e-3 * (np.abs(values) + typical) + 1e-30
     ) & prior.is_random
     return np.isnan(coordinates).any(axis=1) | is_moved.any(axis=1) | (log_prior == -np.inf)
+
+
+def _require_cover(weights: np.ndarray) -> None:
+    """Rows from a small part of the prior, joined to others, would make that part count twice."""
+    if weights.mean() + 4 * weights.std() / len(weights) ** 0.5 < _LEAST_COVER:
+        raise JabcError(
+            f"The mean of prior / proposal over the table is {weights.mean():.2g}, and not 1. So"
+            " some rows come from a proposal or another prior that covers only a part of this"
+            " prior, or log_proposal is not normalised. Leave those rows out; or give every row, as"
+            " log_proposal, the density of the whole mixture that the table was drawn from."
+        )
 
 
 def _require_prior_draws(

@@ -72,6 +72,14 @@ def test_damage_and_newer_formats_are_named(tmp_path):
         jabc.load(path)
 
 
+def test_a_list_of_arrays_is_saved_and_joined_whole(tmp_path):
+    SimulationTable({"a": [0.0]}, [np.ones((1, 2)), np.zeros(1)]).save(tmp_path / "table.nc")
+    other = SimulationTable({"a": [1.0]}, [np.zeros((1, 2)), np.ones(1)])
+    np.testing.assert_equal(
+        (jabc.load(tmp_path / "table.nc") + other).data, [[[1, 1], [0, 0]], [0, 1]]
+    )
+
+
 def test_a_named_tuple_keeps_its_order_through_a_file(tmp_path):
     table = SimulationTable({"a": [0.0, 1.0]}, Pair(np.array([1, 2]), np.array([3, 4])))
     table.save(tmp_path / "table.nc")
@@ -109,6 +117,9 @@ def test_rows_that_two_tables_share_are_warned_of_but_chance_repeats_are_not():
     table = SimulationTable({"a": rng.normal(size=100)}, rng.normal(size=100))
     with pytest.warns(jabc.JabcWarning, match="30 rows are in more than one"):
         table + table[:30]
+    frames = [pd.DataFrame(rng.integers(0, 10**4, (300, 3)), columns=[*"axy"]) for _ in "ab"]
+    first, second = (SimulationTable(each[["a"]], each[["x", "y"]]) for each in frames)
+    assert len(first + second) == 600
     coins = [SimulationTable({"a": rng.integers(0, 4, 50)}, rng.integers(0, 2, 50)) for _ in "ab"]
     assert len(coins[0] + coins[1]) == 100
 

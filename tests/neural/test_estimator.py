@@ -222,3 +222,24 @@ def test_an_embedding_of_ones_own(is_trained, tmp_path):
     for other, cause in [(None, "embedding=embedding"), (jnp.max, "another embedding")]:
         with pytest.raises(JabcError, match=cause):
             jabc.load(path, prior=PRIOR, embedding=other)
+
+
+@slow
+@pytest.mark.usefixtures("brief_training")
+@pytest.mark.filterwarnings("ignore:A mean or sd may be off")
+def test_what_a_mask_hides_is_no_data():
+    def simulator(key, params):
+        first, second = jax.random.split(key)
+        size = jax.random.randint(second, (), 2, 9)
+        return params["mu"] + jax.random.normal(first, (8,)), jnp.arange(8) < size
+
+    model, observed = (
+        jabc.Model(PRIOR, simulator),
+        (np.r_[1, 2.2, 1.8, [-1.0] * 5], np.arange(8) < 3),
+    )
+    table = jabc.simulate(KEY, model, 10_000)
+    assert_moments(
+        jabc.train(KEY, PRIOR, table).posterior(KEY, observed), "mu", 1.25, 0.5, bias=0.3
+    )
+    posterior = jabc.infer(KEY, model, observed, max_simulations=0, simulations=table)
+    assert_moments(posterior, "mu", 1.25, 0.5, bias=0.3)

@@ -231,6 +231,33 @@ def test_a_priors_own_draws_are_accepted(prior):
     np.testing.assert_allclose(found, 1 / 30_000)
 
 
+def test_a_narrow_table_joined_to_a_wide_one_is_refused():
+    models = [jabc.Model({"theta": dist.Uniform(0.0, end)}, precise) for end in (1.0, 0.005)]
+    wide, narrow = (jabc.simulate(jax.random.key(n), each, 1024) for n, each in enumerate(models))
+    with pytest.raises(JabcError, match="covers only a part"):
+        weights_of(wide + narrow, models[0].prior)
+
+
+def test_a_table_cut_to_the_prior_gives_a_table_that_serves_again():
+    wide = jabc.simulate(KEY, jabc.Model({"theta": dist.Uniform(-8.0, 8.0)}, precise), 8192)
+    model = jabc.Model({"theta": dist.Uniform(-2.0, 2.0)}, precise)
+    cut = wide[np.abs(wide.parameters["theta"]) < 2]
+    table = jabc.infer(KEY, model, 1.0, max_simulations=1000, simulations=cut).simulations
+    weights, theta = weights_of(table, model.prior), table.parameters["theta"]
+    assert weights @ theta == pytest.approx(0, abs=SIGMAS * np.linalg.norm(weights * theta))
+    with pytest.warns(jabc.JabcWarning, match="several rounds"):
+        table[:800]
+
+
+def test_the_time_may_run_out_before_a_round_has_any_row(monkeypatch):
+    drawn, sample = [], Region.sample
+    monkeypatch.setattr(Region, "sample", lambda *given: drawn.append(0) or sample(*given))
+    monkeypatch.setattr("time.monotonic", lambda: 100.0 * (len(drawn) > 1))
+    with pytest.warns(jabc.JabcWarning):
+        posterior = run(max_seconds=50)
+    assert (posterior.stop_reason, len(posterior.simulations)) == ("max_seconds", 800)
+
+
 def test_a_table_of_other_data_is_refused_before_any_simulation():
     table = jabc.simulate(KEY, gaussian(), 512)
     with pytest.raises(JabcError, match=r"each simulation has shape \(\)"):

@@ -117,8 +117,7 @@ def test_rows_that_end_behind_a_slow_one_are_kept():
 
     with ThreadPoolExecutor(2) as pool, pytest.raises(JabcError) as caught:
         jabc.simulate(KEY, jabc.Model(PRIOR, jabc.HostSimulator(simulator, executor=pool)), 40)
-    # The last task may still be under way, and it holds at most as many as came before it.
-    assert len(caught.value.simulations) >= 10
+    assert len(caught.value.simulations) == 39
 
 
 def test_more_rows_extend_a_checkpoint_and_fewer_are_its_first(tmp_path):
@@ -127,6 +126,15 @@ def test_more_rows_extend_a_checkpoint_and_fewer_are_its_first(tmp_path):
         assert_same(
             jabc.simulate(KEY, gaussian(), count, checkpoint=tmp_path / "run"), whole[:count]
         )
+
+
+def test_a_block_that_was_cut_before_an_extension_still_resumes(tmp_path):
+    simulator = jabc.HostSimulator(
+        lambda rng, p: rng.normal(size=(2, len(p["theta"])))[1], block_size=100
+    )
+    model = jabc.Model(PRIOR, simulator)
+    tables = [jabc.simulate(KEY, model, n, checkpoint=tmp_path / "run") for n in (50, 300, 300)]
+    assert_same(*tables[1:])
 
 
 def test_a_journal_cut_anywhere_resumes_and_one_damaged_within_is_refused(tmp_path):

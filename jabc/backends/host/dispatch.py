@@ -251,6 +251,12 @@ class Dispatcher:
     def take(self, start: int) -> Finished | None:
         return self._finished.pop(start, None)
 
+    def linger(self) -> None:
+        """Take in the tasks that have ended well, or do so within a moment."""
+        for future in concurrent.futures.wait(self._running, executors.GRACE_SECONDS).done:
+            if not (future.cancelled() or future.exception()):
+                self._file(self._running.pop(future), future.result())
+
     def take_all(self) -> list[Finished]:
         """Whatever has finished, though earlier draws may still be running."""
         return [self._finished.pop(start) for start in sorted(self._finished)]

@@ -101,8 +101,11 @@ def in_batches(
     size, width = len(leaves[0]), sum(math.prod(leaf.shape[1:]) for leaf in leaves)
     batch_size = min(batch_size, max(_NUMBERS_PER_BATCH // max(width, 1), 1))
     constants, parts = jax.device_put(constants), []
-    for start in range(0, size, batch_size):
-        index = np.minimum(np.arange(start, start + batch_size), size - 1)
+    if not size:
+        # So that the result has its shape.
+        rows = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape[1:]), leaf.dtype), rows)
+    for start in range(0, max(size, 1), batch_size):
+        index = np.minimum(np.arange(start, start + batch_size), max(size - 1, 0))
         parts.append(_apply(function, constants, _take(rows, index)))
     return jax.tree.map(lambda *each: np.concatenate(each)[:size], *parts)
 
