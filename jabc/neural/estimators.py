@@ -31,7 +31,7 @@ _LEAST_GAIN = 0.03
 
 def distinct_columns(table: Matrix) -> np.ndarray:
     """The indices of the columns that vary, without repeats; or the first, if none does."""
-    table = table[rows.thinned(table, 2e7, 100)]
+    table = table[rows.thinned(table, 4e6, 100)]
     varying = np.flatnonzero(np.ptp(table, axis=0) > 0)
     firsts = {hash(table[:, index].tobytes()): index for index in varying[::-1]}
     return np.array(sorted(firsts.values()) or [0])
@@ -140,7 +140,7 @@ class NeuralLikelihood(NamedTuple):
         columns = distinct_columns(table.features)
         if len(columns) > _MAX_LIKELIHOOD_COLUMNS:
             return None
-        targets = rows.matrix_of(lambda own: table.features[own][:, columns], len(table.features))
+        targets = rows.matrix_of(lambda own: table.features[own][:, columns], *table.features.shape)
         given = Given(_own_scales(prior, table.coordinates))
         examples = given, targets, np.ones(len(targets)), table.is_held_out
         density = conditional.fit(rng, *examples, max_steps=steps, may_be_discrete=True, **options)

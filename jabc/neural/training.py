@@ -134,7 +134,7 @@ def _require_rows(prior: Prior, examples: TrainingSet, table: SimulationTable) -
 
 
 def _reach(features: Matrix) -> np.ndarray:
-    some = features[rows.thinned(features, 2e7, 100)].astype(float)
+    some = features[rows.thinned(features, 4e6, 100)].astype(float)
     low, high = some.min(axis=0), some.max(axis=0)
     inner = np.quantile(some, [0.02, 0.98], axis=0, method="nearest")
     # Where the tails are heavy, new data may well lie far beyond the most extreme so far.

@@ -7,7 +7,7 @@ import numpy as np
 
 # A larger matrix is not kept, but made again whenever its rows are needed.
 _MAX_KEPT = 30_000_000
-_NUMBERS_PER_BLOCK = 2**20
+_NUMBERS_PER_BLOCK, _ROWS_PER_BLOCK = 2**20, 2**16
 
 
 class Streamed:
@@ -28,14 +28,14 @@ class Streamed:
 Matrix = np.ndarray | Streamed
 
 
-def blocks(matrix: Matrix, max_rows: int = 2**16) -> Iterator[slice]:
+def blocks(matrix: Matrix, max_rows: int = _ROWS_PER_BLOCK) -> Iterator[slice]:
     """At least one, so that a function of no rows still gives its shape."""
     size = int(np.clip(_NUMBERS_PER_BLOCK // max(matrix.shape[1], 1), 1, max_rows))
     return (slice(start, start + size) for start in range(0, max(len(matrix), 1), size))
 
 
 def applied(
-    function: Callable[[np.ndarray], np.ndarray], matrix: Matrix, max_rows: int = 2**16
+    function: Callable[[np.ndarray], np.ndarray], matrix: Matrix, max_rows: int = _ROWS_PER_BLOCK
 ) -> np.ndarray:
     """The result of a function that treats each row on its own."""
     found = None
@@ -48,10 +48,12 @@ def applied(
     return found
 
 
-def matrix_of(read: Callable[[np.ndarray], np.ndarray], count: int) -> Matrix:
-    """An array if that is small enough to keep."""
+def matrix_of(read: Callable[[np.ndarray], np.ndarray], count: int, cost: int = 1) -> Matrix:
+    """An array if that is small enough to keep. Reading a row takes up `cost` numbers."""
     streamed = Streamed(read, count)
-    return streamed if count * streamed.shape[1] > _MAX_KEPT else applied(np.asarray, streamed)
+    if count * streamed.shape[1] > _MAX_KEPT:
+        return streamed
+    return applied(np.asarray, streamed, min(_NUMBERS_PER_BLOCK // cost + 1, _ROWS_PER_BLOCK))
 
 
 def take(matrix: Matrix, rows: np.ndarray) -> Matrix:

@@ -25,7 +25,7 @@ _MAX_CORRELATED = 24
 _PENALTIES = np.logspace(-7, 3, 21)
 # Stronger weight decay holds down the weights that would undo a reduction's small scales.
 _DECAY_IF_REDUCED = 3
-_MAX_NUMBERS_FOR_FRAME = 2e7
+_NUMBERS_FOR_FRAME, _ROWS_FOR_FRAME = 1e7, 100_000
 _PRODUCTS_PER_STEP, _SMALLEST_BATCH = 25_000_000, 16
 
 
@@ -323,24 +323,17 @@ def _enter(frame: Frame, batch: tuple[Array, Array]) -> Entered:
     return frame.enter(Given(batch[0]), batch[1])
 
 
-def _bounded(warp: Warp, batch: Array) -> Array:
-    return warp.bounded(batch)
-
-
 def _entered(frame: Frame, given: Given, targets: Matrix) -> Entered:
-    """The inputs are streamed if they are many."""
+    """Each part is streamed if it is large."""
 
-    def beside(index: np.ndarray) -> np.ndarray:
-        found = training.in_batches(_enter, frame, (given.fixed[index], targets[index]))
-        return np.hstack(jax.tree.leaves(found._replace(inputs=None)))
+    def part(name: str) -> Matrix:
+        def read(index: np.ndarray) -> np.ndarray:
+            found = training.in_batches(_enter, frame, (given.fixed[index], targets[index]))
+            return getattr(found, name)
 
-    def inputs(index: np.ndarray) -> np.ndarray:
-        return training.in_batches(_bounded, frame.given, given.fixed[index])
+        return rows.matrix_of(read, len(targets), given.fixed.shape[1] + targets.shape[1])
 
-    size, dimension = targets.shape
-    found = np.concatenate([beside(np.arange(size)[each]) for each in rows.blocks(given.fixed)])
-    cells = None if frame.lattice is None else found[:, dimension:]
-    return Entered(rows.matrix_of(inputs, size), given.raw, found[:, :dimension], cells)
+    return Entered(part("inputs"), given.raw, part("points"), frame.lattice and part("cells"))
 
 
 def _effort(encoder: Encoder | None, size: int, max_steps: int) -> tuple[int, int]:
@@ -376,7 +369,9 @@ def fit(
     """
     real = jnp.result_type(float)
     if frame is None:
-        some = rows.thinned(given.fixed, _MAX_NUMBERS_FOR_FRAME)
+        width = given.fixed.shape[1]
+        count = min(_ROWS_FOR_FRAME, _NUMBERS_FOR_FRAME / (width + targets.shape[1]))
+        some = rows.thinned(given.fixed, width * max(count, 4 * width))
         some = some[~is_held_out[some]]
         pair = given.fixed[some].astype(real), targets[some].astype(real)
         lattice = Lattice.of(pair[1]) if may_be_discrete else None
