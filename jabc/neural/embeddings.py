@@ -19,7 +19,8 @@ MAX_SIZE = 2**20
 _MAX_NUMBERS, _NUM_BINS = 4096, 512
 _NUM_GAP_BINS = 16
 _NUMBERS_FOR_SCALING = 2e6
-NETWORKS = ("set", "series", "image")
+# A network with more products for each data set is too slow to try unasked.
+_MAX_COST = 10_000_000
 
 
 def numbers(arrangement: Arrangement, features: Any, most: int = _MAX_NUMBERS) -> Any:
@@ -58,7 +59,7 @@ class Embedding(NamedTuple):
 
     Attributes:
         parts: Any of "numbers", "statistics", "patterns" and "gaps".
-        network: One of `NETWORKS`.
+        network: "set", "series" or "image".
         own: A user's function, in place of all those.
         fill: For data with missing values: what stands in for each input that is missing.
     """
@@ -182,5 +183,7 @@ def candidates(arrangement: Arrangement, wanted: Any = None) -> list[Embedding]:
     points = [view.grid[0] for view in encoders.views("set", arrangement, blank)]
     # Fewer points are learned as well from their numbers.
     if max(points) > 2 * statistics.SHORTEST or math.prod(arrangement.shapes[0]) > max(points):
-        found += [named["set"], named.get("image", named["series"])]
+        for kind in ("set", "image" if "image" in named else "series"):
+            if encoders.Builtin([], kind, arrangement).cost <= _MAX_COST:
+                found.append(named[kind])
     return found
