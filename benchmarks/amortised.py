@@ -180,7 +180,48 @@ def memory(options):
         )
 
 
-PARTS = {each.__name__: each for each in (beside_sbi, trials, gradient, structure, misfit, memory)}
+KILLED = """
+import sys, jax, numpy as np, numpyro.distributions as dist
+jax.config.update("jax_num_cpu_devices", 2)
+import jabc
+from jabc.engine import driver, journal
+
+# Saves after every block, so that kills land within rounds and within writes.
+journal._INTERVAL = driver._SECONDS_PER_STEP = 0
+
+def simulator(key, params):
+    return params["t"] + 10 * jax.random.normal(key, (2, 10_000)).mean(axis=1)
+
+model = jabc.Model({"t": dist.Normal(0.0, 1.0).expand([2])}, simulator)
+options = {"devices": jax.devices()[: int(sys.argv[1])], "checkpoint": sys.argv[2]}
+found = jabc.infer(jax.random.key(0), model, np.ones(2), max_simulations=8000, **options)
+np.savez(sys.argv[2], found.simulations.data, found.particles["t"], found.weights)
+"""
+
+
+def kills(options):
+    rng, results = np.random.default_rng(0), []
+    with tempfile.TemporaryDirectory() as folder:
+        for devices, num_kills in ((1, 0), (1, 5), (2, 5)):
+            path = Path(folder, f"{devices}-{num_kills}")
+            command, killed = [sys.executable, "-c", KILLED, str(devices), path], 0
+            for _ in range(num_kills):
+                goal = (path.exists() and path.stat().st_size) + rng.integers(10_000, 30_000)
+                with subprocess.Popen(command) as child:
+                    while child.poll() is None and (path.exists() and path.stat().st_size) < goal:
+                        time.sleep(0.005)
+                    child.kill()
+                killed += child.returncode != 0
+            subprocess.run(command, check=True)
+            with np.load(f"{path}.npz") as stored:
+                results.append(list(stored.values()))
+            rows, *result = map(np.array_equal, results[0], results[-1])
+            print(f"  {devices} devices, {killed} kills: same rows {rows}, result {all(result)}")
+
+
+PARTS = {
+    each.__name__: each for each in (beside_sbi, trials, gradient, structure, misfit, memory, kills)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

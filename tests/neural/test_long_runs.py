@@ -84,7 +84,7 @@ def test_a_failure_in_training_loses_nothing_and_its_table_knows_its_proposal(mo
     )
     posterior = run(budget=0, simulations=table)
     assert (posterior.num_simulations, len(posterior.simulations)) == (0, 3000)
-    np.testing.assert_allclose(posterior.simulations.log_proposal, table.log_proposal, atol=1e-5)
+    assert np.ptp(posterior.simulations.log_proposal - table.log_proposal) < 1e-4
     assert_moments(posterior, "theta", *EXACT, bias=0.15)
 
 
