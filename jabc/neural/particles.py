@@ -83,17 +83,17 @@ class Contrasts(NamedTuple):
         return scipy.special.softmax(log_odds, axis=1)
 
     def best_powers(self) -> np.ndarray:
-        """The best powers by Newton's method, or `UNBLENDED` if their gain could be chance."""
-        powers = UNBLENDED
+        """The best powers within their bounds, or `UNBLENDED` if their gain could be chance."""
         if len(self.terms) < 30:
-            return powers
-        for _ in range(25):
+            return UNBLENDED
+
+        def loss(powers: np.ndarray) -> tuple[float, np.ndarray]:
             chances = self.chances(powers)
-            means = np.einsum("nm,nmk->nk", chances, self.terms)
-            gaps = (self.terms - means[:, None]).reshape(-1, 2)
-            curvature = gaps.T * chances.ravel() @ gaps + np.eye(2)
-            step = -np.linalg.solve(curvature, means.sum(axis=0))
-            powers = np.clip(powers + np.clip(step, -0.2, 0.2), 0, 1.5)
+            slopes = np.einsum("nm,nmk->k", chances, self.terms) / len(chances)
+            return -np.log(chances[:, 0]).mean(), slopes
+
+        options = {"jac": True, "bounds": [(0, 1.5)] * 2, "tol": 1e-10}
+        powers = scipy.optimize.minimize(loss, UNBLENDED, **options).x
         gains = np.log(self.chances(powers)[:, 0] / self.chances(UNBLENDED)[:, 0])
         return powers if 2 * gains.sum() > _CHANCE_GAIN else UNBLENDED
 

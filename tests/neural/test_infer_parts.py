@@ -107,6 +107,17 @@ def test_blending_undoes_a_density_that_is_too_narrow():
     )
 
 
+def test_two_estimates_that_nearly_agree_get_powers_that_add_up():
+    """The posterior is N(0, 1). The NPE is too narrow, and the NLE is right but for noise."""
+    rng = np.random.default_rng(0)
+    points = np.hstack([rng.normal(size=(4000, 1)), rng.normal(0, 0.8, (4000, 31))])
+    noise = rng.normal(0, 0.05, points.shape)
+    terms = np.dstack([-(points**2) / 1.28, -(points**2) / 2 + noise])
+    contrasts = particles.Contrasts(terms - terms[:, :1], np.ones(points.shape, bool))
+    direct, likelihood = contrasts.best_powers()
+    assert direct / 0.64 + likelihood == pytest.approx(1, abs=0.08)
+
+
 def test_a_broken_correlation_is_outside_and_fresh_data_are_not():
     rng = np.random.default_rng(0)
     table = (rng.normal(size=(1020, 1)) + 0.01 * rng.normal(size=(1020, 3))).astype(np.float32)
