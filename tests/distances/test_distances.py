@@ -157,7 +157,7 @@ def test_the_gradient_passes_through_the_sort():
 def test_memory_is_linear_in_the_points(distance):
     points = jnp.zeros((5000, 2 if isinstance(distance, Energy | MMD) else 1))
     program = jax.make_jaxpr(distance)(points, points)
-    assert tracing._largest_bytes(types.SimpleNamespace(jaxpr=program)) < 10 * points.nbytes
+    assert tracing.largest_bytes(types.SimpleNamespace(jaxpr=program)) < 10 * points.nbytes
 
 
 def some_points(key, params):

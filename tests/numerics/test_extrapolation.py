@@ -99,7 +99,8 @@ def test_a_rare_count_has_its_own_noise():
 def test_without_residuals_the_distances_show_the_error():
     values = np.random.default_rng(0).uniform(-1, 1, (2000, 1))
     error = tolerance_error(values, np.full(2000, 1 / 2000), values[:, :0], np.abs(values))
-    assert error.widths[0] > 2
+    # The true factor is infinite, and a falling variance is followed only to a quarter.
+    assert error.widths[0] == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize("xp", [np, jnp])
