@@ -49,6 +49,7 @@ class Density(Adjustment):
             weights,
             is_held_out,
             max_steps=_MAX_STEPS,
+            design=conditional.Design(learning_rate=training.LEARNING_RATE),
         )
 
         def mixtures_of(rows: np.ndarray) -> Mixtures:

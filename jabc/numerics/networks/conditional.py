@@ -37,6 +37,7 @@ class Design(NamedTuple):
     max_components: int = 12
     batch_size: int = training.BATCH_SIZE
     decay_factor: float = 1.0
+    learning_rate: float = 7e-3
 
 
 STANDARD = Design()
@@ -379,6 +380,7 @@ def fit(
     examples = _entered(frame, given, targets), importance, is_held_out
     batch_size, max_steps = _effort(frame.encoder, design.batch_size, max_steps)
     options: Any = {"constants": (jax.device_put(frame),), "batch_size": batch_size}
+    options["learning_rate"] = design.learning_rate
     options["decay_factor"] = design.decay_factor if frame.mixing is None else _DECAY_IF_REDUCED
     fits: list[training.Trained] = []
     while len(fits) < fewest or (

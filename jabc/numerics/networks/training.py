@@ -21,7 +21,7 @@ Loss = Callable[..., Array]
 
 BATCH_SIZE = 256
 _STEPS_PER_CALL = 25
-_LEARNING_RATE, _WARM_UP_STEPS = 7e-3, 100
+LEARNING_RATE, _WARM_UP_STEPS = 4e-3, 100
 # Weight decay forgets in this many passes over the rows, and so is stronger where they are few.
 _PASSES_REMEMBERED, _MAX_DECAY = 15, 2.0
 # Steps without a gain before the rate is lowered: at least this many, and three passes.
@@ -134,6 +134,7 @@ def train(
     *,
     constants: tuple[Any, ...] = (),
     batch_size: int = BATCH_SIZE,
+    learning_rate: float = LEARNING_RATE,
     decay_factor: float = 1,
 ) -> Trained:
     """Train a network, and return the weights that did best on the held-out rows.
@@ -161,9 +162,7 @@ def train(
     # About one pass over the rows between tests.
     num_calls = int(np.clip(size / (batch_size * _STEPS_PER_CALL), 1, 10))
     patience = max(_PATIENCE, 3 * size / batch_size)
-    decay = min(
-        decay_factor * batch_size / (_LEARNING_RATE * _PASSES_REMEMBERED * size), _MAX_DECAY
-    )
+    decay = min(decay_factor * batch_size / (learning_rate * _PASSES_REMEMBERED * size), _MAX_DECAY)
     state, best = _start(weights), Trained(weights, score(weights), 0)
     step = last_change = num_slowdowns = 0
     while step < max_steps and num_slowdowns <= _MAX_SLOWDOWNS:
@@ -171,7 +170,7 @@ def train(
         drawn = resampling.resample(rng, chances, num_calls * _STEPS_PER_CALL * batch_size)
         for index in drawn.reshape(num_calls, _STEPS_PER_CALL, batch_size):
             step += _STEPS_PER_CALL
-            rate = _LEARNING_RATE * min(step / _WARM_UP_STEPS, 1, 1.5 * (1.01 - step / max_steps))
+            rate = learning_rate * min(step / _WARM_UP_STEPS, 1, 1.5 * (1.01 - step / max_steps))
             rate = max(rate, 0) * 0.3**num_slowdowns
             memory = min(step / (step + 250), 0.9)
             settings = np.array([rate, decay, memory], jnp.result_type(float))
