@@ -34,6 +34,7 @@ _WORSE = 0.1
 # A larger table is worth more steps, by the root of its size, up to this factor.
 _ORDINARY_ROWS, _MAX_EFFORT = 20_000, 3
 _FEWEST_FAILURES = 5
+_SHARPENINGS = 0, 0.025, 0.05, 0.075, 0.1
 
 
 class Recipe:
@@ -81,7 +82,7 @@ class Recipe:
         *pair, incomplete = estimators.side_by_side(tasks)
         if pair:
             rival = npe._replace(density=pair[0].density.joined(pair[1].density))
-            npe = rival if self._is_better(rival, npe, 2) else npe
+            npe = self._sharpened(rival) if self._is_better(rival, npe, 2) else npe
         uses_nle = nle is not None and bool(gain + 2 * error > -_WORSE)
         limits = np.array([table.coordinates.min(axis=0), table.coordinates.max(axis=0)])
         return Networks(prior, npe, incomplete, nle, success, uses_nle, limits)
@@ -91,6 +92,13 @@ class Recipe:
         gains = np.clip(np.nan_to_num(one.scores(self._table) - other.scores(self._table)), -10, 10)
         shares = self._table.importance[self._table.is_held_out]
         return bool(is_gain(gains, shares / shares.sum(), least_score))
+
+    def _sharpened(self, npe: NeuralPosterior) -> NeuralPosterior:
+        """An average of networks is a little too wide, as is what an emulator has taught."""
+        shares = self._table.importance[self._table.is_held_out]
+        fits = [npe._replace(density=npe.density.sharpened(each)) for each in _SHARPENINGS]
+        scores = np.array([each.scores(self._table) for each in fits])
+        return fits[np.argmax(np.clip(np.nan_to_num(scores - scores[0]), -10, 10) @ shares)]
 
     def _first_posterior(
         self, rng: np.random.Generator, embedding: Embedding

@@ -243,6 +243,16 @@ class Conditional(NamedTuple):
         """Each network on its own. They were trained independently, on the same rows."""
         return [self._replace(networks=(each,)) for each in self.networks]
 
+    def sharpened(self, log_factor: float) -> "Conditional":
+        """With every component narrower by about that factor."""
+        size = len(self.frame.intercept)
+        places = np.arange(_outputs_per_component(size))
+        shifts = log_factor * ((places > size) & (places <= 2 * size))
+        biases = [each["exit_bias"] for each in self.networks]
+        biases = [(x + np.resize(shifts, x.shape)).astype(x.dtype) for x in biases]
+        pairs = zip(self.networks, biases, strict=True)
+        return self._replace(networks=tuple(own | {"exit_bias": new} for own, new in pairs))
+
     def joined(self, other: "Conditional") -> "Conditional":
         """With the networks of another fit in the same frame."""
         return self._replace(networks=self.networks + other.networks)
