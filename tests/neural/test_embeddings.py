@@ -63,6 +63,7 @@ def test_the_shape_decides_what_is_tried(shape, networks):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("brief_training")
+@pytest.mark.filterwarnings("ignore:A mean or sd may be off")
 def test_a_network_is_chosen_where_no_statistic_tells(monkeypatch):
     """Three columns are uncorrelated in pairs, and θ decides the sign of their product."""
     monkeypatch.setattr("jabc.neural.estimators.ROUGH_STEPS", 1000)

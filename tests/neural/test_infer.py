@@ -105,6 +105,8 @@ def test_enough_exact_matches_are_the_posterior():
 
 
 @pytest.mark.slow
+# No network describes a pile, so they may well disagree on it. The share must be right anyway.
+@pytest.mark.filterwarnings("ignore:The posterior has separate modes")
 def test_mass_piled_on_the_edge_of_the_prior_is_kept():
     model = scalar(lambda key, p: p["theta"] + 0.05 * noise(key), dist.Beta(0.1, 0.1))
     posterior = jabc.infer(KEY, model, 1.0, max_simulations=10_000)
