@@ -132,7 +132,13 @@ class Statistics:
 
 
 def in_quadrature(errors: Iterable[Errors]) -> Errors:
-    return Errors(*(np.linalg.norm(each, axis=0) for each in zip(*errors, strict=True)))
+    def total(parts: tuple[np.ndarray, ...]) -> np.ndarray:
+        # A simplex has more values than coordinates, as has a prior with derived parameters.
+        if len({len(each) for each in parts}) > 1:
+            parts = tuple(each.max(initial=0, keepdims=True) for each in parts)
+        return np.linalg.norm(parts, axis=0)
+
+    return Errors(*map(total, zip(*errors, strict=True)))
 
 
 def _log_terms(estimator: Learned, coordinates: np.ndarray, observed: np.ndarray) -> np.ndarray:

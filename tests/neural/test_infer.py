@@ -208,6 +208,23 @@ def test_a_simulator_without_noise_gives_its_solution_and_says_so(simulator):
     assert posterior.num_simulations == 10_000
 
 
+@pytest.mark.usefixtures("brief_training")
+def test_a_simplex_and_a_derived_parameter():
+    def prior():
+        shares = numpyro.sample("shares", dist.Dirichlet(np.ones(3)))
+        numpyro.deterministic("two", shares[:2].sum())
+
+    def simulator(key, params):
+        edges = jnp.cumsum(params["shares"])[:2]
+        kinds = jnp.sum(jax.random.uniform(key, (40, 1)) > edges, axis=1)
+        return jnp.bincount(kinds, length=3)
+
+    posterior = jabc.infer(KEY, jabc.Model(prior, simulator), [20, 12, 8], max_simulations=5000)
+    exact = stats.beta(34, 9)
+    assert_moments(posterior, "two", exact.mean(), exact.std(), bias=0.25)
+    assert posterior.diagnostics["learning_error"] < 0.22
+
+
 def test_data_that_a_simulator_without_noise_misses_get_its_best_fit():
     model = scalar(lambda key, p: jnp.full(2, p["theta"]))
     with pytest.warns(jabc.JabcWarning, match="no simulation reproduces"):
